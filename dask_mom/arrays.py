@@ -1,0 +1,14 @@
+"""Names for the array types that the layers hand to each other."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+
+# Decoded data: native float32 or float64, C-contiguous, NaN where a value is missing.
+Values: TypeAlias = NDArray[np.floating]
+Region: TypeAlias = tuple[slice, ...]

@@ -1,0 +1,39 @@
+"""Checks of arguments. Each error names the argument, its value and what is allowed."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import TypeVar
+
+Choice = TypeVar("Choice")
+
+
+def one_of(name: str, value: Choice, allowed: Collection[object]) -> Choice:
+    if not isinstance(value, str | None) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+    return value
+
+
+def whole_number(name: str, value: object, minimum: int) -> int:
+    number = _number(value)
+    if not (number.is_integer() and number >= minimum):
+        raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+    return int(value) if isinstance(value, Integral) else int(number)
+
+
+def positive(name: str, value: object) -> float:
+    number = _number(value)
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be a finite number above 0; got {value!r}.")
+    return number
+
+
+def probability(name: str, value: object) -> float:
+    number = _number(value)
+    if not 0 < number < 1:
+        raise ValueError(f"{name} must be a number strictly between 0 and 1; got {value!r}.")
+    return number
+
+
+def _number(value: object) -> float:
+    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan

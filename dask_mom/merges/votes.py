@@ -1,0 +1,72 @@
+"""The two questions that a merge may ask of its groups, wherever they are kept.
+
+A merge written against `Votes` gives the same answer whether the groups sit in one array or are
+spread over a cluster. The last axis always runs over the groups, and NaN is no vote.
+"""
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from dask_mom.arrays import Floats, Ints
+
+Part = TypeVar("Part")
+Total = TypeVar("Total")
+
+
+class Votes(ABC, Generic[Part]):
+    """Groups in one or more parts. Each call costs one pass over them, or a few."""
+
+    @abstractmethod
+    def reduce(
+        self,
+        summarise: Callable[[Part], Total],
+        combine: Callable[[Total, Total], Total] = operator.add,
+    ) -> Total:
+        """Combine a small summary of each part."""
+
+    @abstractmethod
+    def select(self, values: Callable[[Part], Floats], ranks: Callable[[Ints], Ints]) -> Floats:
+        """Order statistics of ``values``, shaped (..., groups).
+
+        ``ranks`` maps the numbers of votes, shaped (...), to ranks from 0, shaped (..., r). A rank
+        out of range gives NaN.
+        """
+
+    def median(self, values: Callable[[Part], Floats]) -> Floats:
+        middle = self.select(values, middle_ranks)
+        return midpoint(middle[..., 0], middle[..., 1])
+
+
+class Gathered(Votes[Part]):
+    """All groups in one part, in memory."""
+
+    def __init__(self, part: Part) -> None:
+        self.part = part
+
+    def reduce(
+        self,
+        summarise: Callable[[Part], Total],
+        combine: Callable[[Total, Total], Total] = operator.add,  # noqa: ARG002
+    ) -> Total:
+        return summarise(self.part)
+
+    def select(self, values: Callable[[Part], Floats], ranks: Callable[[Ints], Ints]) -> Floats:
+        ordered = np.sort(values(self.part), axis=-1)
+        counts = np.asarray(ordered.shape[-1] - np.count_nonzero(np.isnan(ordered), axis=-1))
+        wanted = ranks(counts)
+        inside = (wanted >= 0) & (wanted < counts[..., None])
+        return np.where(inside, np.take_along_axis(ordered, wanted * inside, axis=-1), np.nan)
+
+
+def middle_ranks(counts: Ints) -> Ints:
+    return np.stack([(counts - 1) // 2, counts // 2], axis=-1)
+
+
+def midpoint(low: Floats, high: Floats) -> Floats:
+    """Halfway between two values, without overflow."""
+    with np.errstate(invalid="ignore"):
+        return np.where(low == high, low, low / 2 + high / 2)

@@ -1,0 +1,1 @@
+"""The cheap half: merging local estimates into a labelled result."""

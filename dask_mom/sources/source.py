@@ -1,0 +1,72 @@
+"""What every kind of input is turned into."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, Literal, NamedTuple, Protocol
+
+import dask.array as da
+import xarray as xr
+
+from dask_mom.arrays import Region, Values
+from dask_mom.grid import Grid
+
+
+class Status(IntEnum):
+    """What became of a chunk. The numbers are stored with local estimates: never change one."""
+
+    READ = 0
+    FILLED = 1  # absent, and read as the fill value, which is an ordinary number
+    ABSENT = 2  # absent, and its rows are missing
+    UNREADABLE = 3  # the store refused it, or its bytes do not decode
+    KILLED = 4  # it killed every worker that touched it
+    LATE = 5  # it had not arrived at the timeout
+
+
+class Fault(NamedTuple):
+    """A chunk that was not simply read."""
+
+    chunk: int
+    status: Status
+    cause: str
+
+
+@dataclass(frozen=True)
+class ReadPolicy:
+    """What a reader does about damaged and absent chunks."""
+
+    on_error: Literal["raise", "skip"] = "raise"
+    absent: Literal["fill", "skip", "raise"] | None = None
+
+
+class Block(NamedTuple):
+    """A region of decoded data. The values may live in a buffer that the next read reuses."""
+
+    values: Values
+    faults: list[Fault]
+
+
+class Reader(Protocol):
+    """Reads inside a task, so that a failure can be caught. It pickles, and is thread-safe."""
+
+    def read(self, region: Region, policy: ReadPolicy, omit: frozenset[int] = frozenset()) -> Block:
+        """Read any region. Chunks in ``omit`` are not touched and come back as NaN."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One numeric variable, with its labels."""
+
+    data: Reader | da.Array  # a Dask array yields decoded values, and its blocks are the chunks
+    grid: Grid
+    itemsize: int  # of a decoded value: 4 or 8
+    dims: tuple[Hashable, ...]
+    coords: xr.Coordinates
+    attrs: Mapping[Hashable, Any]  # without the ones that described the encoding
+    name: Hashable | None
+    key_format: str  # `key_format.format(*position)` names a chunk: "rain/c/{}/{}"
+    identify: Callable[[], Mapping[str, str]]  # named facts that differ if the data does
+    # A table is (rows, columns). "pair" is (X, y), with y as the last column.
+    form: Literal["array", "table", "pair"] = "array"
+    time_unit: str | None = None  # the values are timedeltas, counted in this NumPy unit

@@ -1,0 +1,1 @@
+"""Medians of raw data, on the machinery of the merges."""

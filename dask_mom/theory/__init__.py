@@ -1,0 +1,1 @@
+"""The formulas of the bounds. Plain NumPy and SciPy."""
