@@ -1,0 +1,30 @@
+"""Help for formulas that run on millions of cells."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from dask_mom.arrays import Floats, Ints
+
+Numbers: TypeAlias = float | Floats | Ints
+
+
+def as_floats(values: Numbers) -> Floats:
+    return np.asarray(values, dtype=np.float64)
+
+
+def once_per_distinct(function: Callable[..., Floats], *arguments: Numbers) -> Floats:
+    """Broadcast a costly ``function``, evaluating each combination of arguments only once."""
+    levels, codes = zip(*(_factorize(as_floats(values)) for values in arguments), strict=True)
+    sizes = [max(level.size, 1) for level in levels]
+    keys, positions = _factorize(np.asarray(np.ravel_multi_index(codes, sizes)))
+    used = np.unravel_index(keys.astype(np.intp), sizes)
+    results = function(*(level[code] for level, code in zip(levels, used, strict=True)))
+    return np.asarray(results[positions])
+
+
+def _factorize(values: Floats | Ints) -> tuple[Floats | Ints, Ints]:
+    # With few levels, this is several times faster than the argsort behind return_inverse.
+    levels = np.unique(values)
+    return levels, np.asarray(np.searchsorted(levels, values))
