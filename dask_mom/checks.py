@@ -1,9 +1,11 @@
 """Checks of arguments. Each error names the argument, its value and what is allowed."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable
 from numbers import Integral, Real
 from typing import TypeVar
+
+import numpy as np
 
 Choice = TypeVar("Choice")
 
@@ -33,6 +35,20 @@ def probability(name: str, value: object) -> float:
     if not 0 < number < 1:
         raise ValueError(f"{name} must be a number strictly between 0 and 1; got {value!r}.")
     return number
+
+
+def one_or_several(
+    name: str, value: object, check: Callable[[str, object], Choice]
+) -> Choice | tuple[Choice, ...]:
+    """A number, which will label a result, or a list of them, which will be a dimension of it."""
+    if getattr(value, "ndim", None) == 0:
+        value = np.asarray(value).item()
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return check(name, value)
+    several = tuple(check(name, np.asarray(one).tolist()) for one in value)
+    if not several or len(set(several)) < len(several):
+        raise ValueError(f"{name} must list one or more different numbers; got {list(several)}.")
+    return several
 
 
 def _number(value: object) -> float:

@@ -1,0 +1,125 @@
+"""The loops over raw data. Importing this module imports Numba.
+
+They are serial and release the GIL, because Dask owns the threads. They have no disk cache, which
+fails on read-only installs and when many workers fill it at once.
+
+One pass sums powers of (x − shift), where the shift is the group's first value. A member of the
+group is never more than √n standard deviations from its mean, so little cancels later.
+Sums are shaped (6, lanes): count, shift, and the four powers. Lanes run over
+(outer cell, group, inner cell).
+"""
+
+import math
+
+import numba
+import numpy as np
+
+from dask_mom.arrays import Floats, Ints, Values
+
+# A larger shift could overflow with the wrong sign, and an infinite one would give NaN.
+_LARGEST_SHIFT = 1e150
+# The sums of this many lanes stay in the first-level cache.
+_LANES = 512
+
+
+@numba.njit(nogil=True, fastmath={"reassoc", "contract"})
+def sum_runs(block: Values, edges: Ints, groups: Ints, n_groups: int, sums: Floats) -> None:
+    """For a block shaped (cells, rows), where the rows of a run lie side by side."""
+    for cell in range(block.shape[0]):
+        for run in range(len(groups)):
+            values = block[cell, edges[run] : edges[run + 1]]
+            lane = cell * n_groups + groups[run]
+            if sums[0, lane] == 0:
+                for first in values:
+                    if not math.isnan(first):
+                        sums[1, lane] = first if abs(first) < _LARGEST_SHIFT else 0.0
+                        break
+            shift = sums[1, lane]
+            count = s1 = s2 = s3 = s4 = 0.0
+            for i in range(len(values)):
+                x = np.float64(values[i])
+                d = x - shift if x == x else 0.0
+                count += 1.0 if x == x else 0.0
+                s1 += d
+                s2 += d * d
+                s3 += d * d * d
+                s4 += (d * d) * (d * d)
+            sums[0, lane] += count
+            sums[2, lane] += s1
+            sums[3, lane] += s2
+            sums[4, lane] += s3
+            sums[5, lane] += s4
+
+
+@numba.njit(nogil=True, fastmath={"contract"})
+def sum_lanes(
+    block: Values, inner: int, edges: Ints, groups: Ints, dealt: bool, n_groups: int, sums: Floats
+) -> None:
+    """For a block shaped (outer cells, rows × inner cells), where neighbours go to neighbours."""
+    for cell in range(block.shape[0]):
+        for run in range(len(groups)):
+            n_rows = edges[run + 1] - edges[run]
+            width, repeats = (n_rows * inner, 1) if dealt else (inner, n_rows)
+            for low in range(0, width, _LANES):
+                lane = np.uint64((cell * n_groups + groups[run]) * inner + low)
+                for repeat in range(repeats):
+                    start = np.uint64((edges[run] + repeat) * inner + low)
+                    for i in range(np.uint64(min(_LANES, width - low))):
+                        j = lane + i
+                        x = np.float64(block[cell, start + i])
+                        usable = x if abs(x) < _LARGEST_SHIFT else 0.0
+                        count, known = sums[0, j], sums[1, j]
+                        shift = usable if count == 0 else known
+                        d = x - shift if x == x else 0.0
+                        sums[0, j] = count + (1.0 if x == x else 0.0)
+                        sums[1, j] = shift
+                        sums[2, j] += d
+                        sums[3, j] += d * d
+                        sums[4, j] += d * d * d
+                        sums[5, j] += (d * d) * (d * d)
+
+
+@numba.njit(nogil=True, error_model="numpy")
+def centre(sums: Floats, inner: int, moments: Floats) -> None:
+    """Turn sums into moments shaped (groups, 5, cells): count, mean and three central sums."""
+    n_groups, _, cells = moments.shape
+    lane = 0
+    for first_cell in range(0, cells, inner):
+        for group in range(n_groups):
+            for cell in range(first_cell, first_cell + inner):
+                n, s1, s2, s3 = sums[0, lane], sums[2, lane], sums[3, lane], sums[4, lane]
+                d = s1 / max(n, 1.0)
+                moments[group, 0, cell] = n
+                moments[group, 1, cell] = sums[1, lane] + d
+                moments[group, 2, cell] = s2 - d * s1
+                moments[group, 3, cell] = s3 - d * (3 * s2 - 2 * d * s1)
+                moments[group, 4, cell] = sums[5, lane] - d * (4 * s3 - d * (6 * s2 - 3 * d * s1))
+                lane += 1
+
+
+@numba.njit(nogil=True, error_model="numpy")
+def fold(totals: Floats, targets: Ints, parts: Floats) -> None:
+    """Add moments to moments, by the pairwise update of Chan, Golub and LeVeque, and of Pébay."""
+    for index in range(len(targets)):
+        a, b = totals[targets[index]], parts[index]
+        for cell in range(a.shape[1]):
+            n = a[0, cell] + b[0, cell]
+            if a[0, cell] == 0:
+                for moment in range(5):
+                    a[moment, cell] = b[moment, cell]
+            elif b[0, cell] > 0:
+                p, q = a[0, cell] / n, b[0, cell] / n
+                d = b[1, cell] - a[1, cell]
+                between = n * p * q * d * d
+                a2, a3, b2, b3 = a[2, cell], a[3, cell], b[2, cell], b[3, cell]
+                a[0, cell] = n
+                a[1, cell] = (
+                    a[1, cell] + q * d if math.isfinite(d) else p * a[1, cell] + q * b[1, cell]
+                )
+                a[2, cell] += b2 + between
+                a[3, cell] += b3 + d * (between * (p - q) + 3 * (p * b2 - q * a2))
+                a[4, cell] += (
+                    b[4, cell]
+                    + d * d * (between * (1 - 3 * p * q) + 6 * (p * p * b2 + q * q * a2))
+                    + 4 * d * (p * b3 - q * a3)
+                )

@@ -1,0 +1,106 @@
+"""From the arguments ``k``, ``partition`` and ``seed`` to partitions."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal, Self, TypeAlias
+
+import numpy as np
+
+from dask_mom import checks
+from dask_mom.arrays import Ints
+from dask_mom.grid import Grid
+from dask_mom.groups.auto import auto_range
+from dask_mom.groups.order import ChunkOrder, RowOrder
+from dask_mom.groups.partition import Contiguous, Dealt, Partition
+
+GroupCounts: TypeAlias = Literal["auto", "chunks"] | int | Iterable[int]
+PartitionName: TypeAlias = Literal["contiguous", "random"]
+
+# The edges of all groups are held in one array.
+MOST_GROUPS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The user's choice of groups, checked."""
+
+    k: str | int | tuple[int, ...]
+    partition: PartitionName
+    seed: int
+
+    @classmethod
+    def checked(cls, k: GroupCounts, partition: PartitionName, seed: int) -> Self:
+        checks.one_of("partition", partition, ("contiguous", "random"))
+        if (seed := checks.whole_number("seed", seed, 0)) >= 2**63:
+            raise ValueError(f"seed must be below 2**63; got {seed}.")
+        if not isinstance(k, str):
+            return cls(checks.one_or_several("k", k, _count), partition, seed)
+        if k not in ("auto", "chunks"):
+            raise ValueError(
+                f"k must be 'auto', 'chunks', a whole number or a list of them; got {k!r}."
+            )
+        return cls(k, partition, seed)
+
+    def partitions(self, rows: Grid) -> tuple[Partition, ...]:
+        """One partition for each k, of rows chunked like this."""
+        n_rows = math.prod(rows.shape)
+        if isinstance(self.k, str):
+            _check_total(len(rows) if self.k == "chunks" else auto_range(n_rows)[1])
+            offsets = ChunkOrder(rows).offsets()
+            edges = offsets if self.k == "chunks" else _auto_edges(offsets)
+            return (self._partition(ChunkOrder(rows), edges),)
+        counts = self.k if isinstance(self.k, tuple) else (self.k,)
+        if max(counts) > n_rows:
+            raise ValueError(
+                f"k must be between 1 and the number of rows, {n_rows}; got {max(counts)}."
+            )
+        _check_total(sum(counts))
+        return tuple(self._partition(RowOrder(rows), _even_edges(n_rows, k)) for k in counts)
+
+    def _partition(self, order: RowOrder, edges: Ints) -> Partition:
+        if self.partition == "contiguous":
+            return Contiguous(order, len(edges) - 1, edges)
+        # Dealt groups owe nothing to the chunks, so neither does their automatic number.
+        k = auto_range(int(edges[-1]))[0] if self.k == "auto" else len(edges) - 1
+        return Dealt(RowOrder(order.grid), k, self.seed)
+
+
+def _count(name: str, k: object) -> int:
+    return checks.whole_number(name, k, 1)
+
+
+def _check_total(n_groups: int) -> None:
+    if n_groups > MOST_GROUPS:
+        raise ValueError(
+            f"k must be at most {MOST_GROUPS:,}, summed over a list; got {n_groups:,}. "
+            "For the median of the rows themselves, use dask_mom.median."
+        )
+
+
+def _even_edges(size: int, parts: int) -> Ints:
+    """The cuts of `numpy.array_split`."""
+    each, extra = divmod(size, parts)
+    steps = np.arange(parts + 1)
+    return steps * each + np.minimum(steps, extra)
+
+
+def _auto_edges(offsets: Ints) -> Ints:
+    """One group per chunk if that is a good number; otherwise split chunks or pool whole ones."""
+    n_chunks, n_rows = len(offsets) - 1, int(offsets[-1])
+    fewest, most = auto_range(n_rows)
+    if n_chunks > most:
+        # Pooling the same number of chunks everywhere keeps the groups equal.
+        k = max(fewest, n_chunks // math.ceil(n_chunks / most))
+        return offsets[_even_edges(n_chunks, k)]
+    sizes = np.diff(offsets)
+    parts = np.ones(n_chunks, dtype=np.int64)
+    for _ in range(fewest - n_chunks):
+        parts[np.argmax(sizes / parts)] += 1
+    cuts = [
+        offset + _even_edges(int(size), int(count))[1:-1]
+        for offset, size, count in zip(
+            *(a[parts > 1] for a in (offsets[:-1], sizes, parts)), strict=True
+        )
+    ]
+    return np.sort(np.concatenate([offsets, *cuts]))
