@@ -69,6 +69,8 @@ class Shape:
 class Estimator(ABC):
     """The base of all estimators. ``repr`` goes into the result, so it holds no address."""
 
+    unfit_hint = "The rows hold infinities, or are too few."  # why a group may lose its vote
+
     @abstractmethod
     def bind(self, context: Context) -> "Estimator":
         """Check that the data suits, and return the estimator that tasks will run."""
