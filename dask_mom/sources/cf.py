@@ -1,0 +1,88 @@
+"""The CF conventions for a collection of variables: which are data, and which label them."""
+
+import re
+import warnings
+from collections.abc import Callable, Hashable, Mapping
+
+import xarray as xr
+
+from dask_mom.errors import ChunkWarning
+from dask_mom.sources.chunks import describe
+from dask_mom.sources.decoding import Attrs, not_numeric
+from dask_mom.sources.labels import Labels
+
+LARGEST_LOADED = 2**20  # values; a longer coordinate stays lazy and has no index
+_REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures")
+
+
+def data_variables(variables: Mapping[Hashable, xr.Variable], attrs: Attrs) -> list[Hashable]:
+    """The numeric variables that are not scalars, coordinates, bounds or grid mappings."""
+    labels: set[Hashable] = set(_named(attrs, "coordinates"))
+    for variable in variables.values():
+        labels.update(variable.dims)
+        for reference in _REFERENCES:
+            labels.update(_named({**variable.encoding, **variable.attrs}, reference))
+    return [
+        name
+        for name, variable in variables.items()
+        if name not in labels and variable.ndim and variable.dtype.kind in "biufm"
+    ]
+
+
+def stored_data_variables(
+    variables: Mapping[Hashable, xr.Variable], attrs: Attrs
+) -> list[Hashable]:
+    """As ``data_variables``, for variables whose dates are still numbers."""
+    names = data_variables(variables, attrs)
+    return [name for name in names if not _holds_dates(variables[name])]
+
+
+def stored_labels(
+    name: Hashable | None,
+    variable: xr.Variable,
+    group_attrs: Attrs,
+    find: Callable[[str], xr.Variable | None],
+) -> Labels:
+    """The labels that xarray would give a stored variable. ``find`` opens one of its siblings."""
+    if _holds_dates(variable):
+        raise not_numeric(f"datetime64 ({variable.attrs['units']})", f"Variable {name!r}")
+    listed = [*_named(variable.attrs, "coordinates"), *_named(group_attrs, "coordinates")]
+    coords, indexes = {}, {}
+    for label in dict.fromkeys([*map(str, variable.dims), *listed]):
+        coord = _coordinate(label, variable, find)
+        if coord is not None and coord.dims == (label,) and coord.size <= LARGEST_LOADED:
+            indexed = xr.Coordinates({label: coord})
+            coords[label], indexes[label] = indexed.variables[label], indexed.xindexes[label]
+        elif coord is not None:
+            coords[label] = coord
+    return Labels(variable.dims, name, variable.attrs, xr.Coordinates(coords, indexes))
+
+
+def _coordinate(
+    name: str, labelled: xr.Variable, find: Callable[[str], xr.Variable | None]
+) -> xr.Variable | None:
+    try:
+        stored = find(name)
+        if stored is None or not stored.sizes.items() <= labelled.sizes.items():
+            return None
+        if stored.size <= LARGEST_LOADED:
+            stored = stored.compute()
+        # Under another name, or xarray would load it to build an index.
+        alias = f"{name} values"
+        decoded = xr.decode_cf(xr.Dataset({alias: stored}), concat_characters=False)
+        coord = decoded.variables[alias]
+        return coord.compute() if coord.size <= LARGEST_LOADED else coord
+    except MemoryError:
+        raise
+    except Exception as error:
+        message = f"The coordinate {name!r} cannot be read and is left out: {describe(error)}."
+        warnings.warn(message, ChunkWarning, stacklevel=2)
+        return None
+
+
+def _named(attrs: Attrs, reference: str) -> list[str]:
+    return str(attrs.get(reference) or "").replace(":", " ").split()
+
+
+def _holds_dates(variable: xr.Variable) -> bool:
+    return re.match(r"\s*\w+ since [-+]?\d", str(variable.attrs.get("units"))) is not None

@@ -1,0 +1,103 @@
+"""What all readers share: walking the chunks of a region, and judging those that fail."""
+
+import itertools
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
+
+from dask_mom.arrays import Region
+from dask_mom.errors import ChunkError
+from dask_mom.grid import Grid
+from dask_mom.sources.source import Fault, ReadPolicy, Status
+
+Result = TypeVar("Result")
+
+RETRY_PAUSES = (0.05, 0.2, 0.8)  # seconds
+_LASTING = (PermissionError, FileNotFoundError, IsADirectoryError, NotADirectoryError)
+_NETWORK_ERRORS = ("Connection", "Timeout", "Payload", "IncompleteRead")
+
+
+class Piece(NamedTuple):
+    """The overlap of one chunk with a region."""
+
+    chunk: int
+    position: tuple[int, ...]
+    in_region: Region
+    in_chunk: Region
+
+
+def pieces(grid: Grid, region: Region) -> Iterator[Piece]:
+    """The chunks that overlap a region, in C order."""
+    spans = grid.spans(region)
+    in_region, in_chunk = [], []
+    for edges, span, part in zip(grid.edges, spans, region, strict=True):
+        bounds = list(itertools.pairwise(edges[span.start : span.stop + 1].tolist()))
+        cuts = [(start, max(start, part.start), min(stop, part.stop)) for start, stop in bounds]
+        in_region.append([slice(low - part.start, high - part.start) for _, low, high in cuts])
+        in_chunk.append([slice(low - start, high - start) for start, low, high in cuts])
+    products = (itertools.product(*along) for along in (spans, in_region, in_chunk))
+    return map(Piece, grid.chunks_in(region).tolist(), *products)
+
+
+@dataclass(frozen=True, eq=False)
+class ChunkedReader:
+    """The base of the readers."""
+
+    grid: Grid
+    key_format: str
+    token: str = field(default_factory=lambda: uuid.uuid4().hex, kw_only=True)
+
+    def __dask_tokenize__(self) -> str:
+        # Spares Dask hashing the data, and a cluster serving results from before a store changed.
+        return self.token
+
+    def key(self, piece: Piece) -> str:
+        return self.key_format.format(*piece.position)
+
+    def unreadable(self, piece: Piece, error: Exception, policy: ReadPolicy) -> Fault:
+        """The fault for a chunk that failed, if the policy lets the run go on."""
+        if isinstance(error, MemoryError):
+            raise error
+        cause = describe(error)
+        if policy.on_error == "raise":
+            raise ChunkError(
+                f"Chunk {self.key(piece)} cannot be read: {cause}. "
+                'Pass on_error="skip" to leave its rows out.'
+            ) from None
+        return Fault(piece.chunk, Status.UNREADABLE, cause)
+
+
+class DamageError(Exception):
+    """The bytes of a chunk are not what its metadata promises."""
+
+
+def describe(error: Exception) -> str:
+    """An error in one short line."""
+    text = " ".join(str(error).split())[:200].rstrip(".")
+    if isinstance(error, DamageError):
+        return text
+    return f"{type(error).__name__}: {text}" if text else type(error).__name__
+
+
+def is_transient(error: Exception) -> bool:
+    """Whether asking again may help."""
+    status = getattr(error, "status", None)
+    if isinstance(status, int):
+        return status >= 500 or status in (408, 429)
+    if isinstance(error, OSError):
+        return not isinstance(error, _LASTING)
+    # The network libraries are optional and share no base class, so go by name.
+    return any(word in kind.__name__ for kind in type(error).__mro__ for word in _NETWORK_ERRORS)
+
+
+def retried(read: Callable[..., Result], *args: object) -> Result:
+    for pause in RETRY_PAUSES:
+        try:
+            return read(*args)
+        except Exception as error:
+            if not is_transient(error):
+                raise
+        time.sleep(pause)
+    return read(*args)

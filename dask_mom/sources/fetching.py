@@ -1,0 +1,116 @@
+"""Getting the stored bytes of chunks: from local files directly, otherwise through the store."""
+
+import asyncio
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.abc.store import Store
+from zarr.buffer.cpu import buffer_prototype
+from zarr.core.sync import sync
+from zarr.storage import LocalStore, ZipStore
+
+from dask_mom.sources.buffers import scratch
+from dask_mom.sources.chunks import RETRY_PAUSES, DamageError, is_transient, retried
+from dask_mom.sources.idle import IdleCache
+
+Bytes: TypeAlias = NDArray[np.uint8]
+# Gives the bytes under a key, or None if it is absent. It may use the buffer that it is offered.
+Fetch: TypeAlias = Callable[[str, Bytes | None], Bytes | None]
+
+_OPEN_ZIPS: IdleCache[ZipStore] = IdleCache(seconds=10)
+
+
+@dataclass(frozen=True)
+class LocalFiles:
+    """The files of a plain ``LocalStore``, read one by one into a reused buffer."""
+
+    root: str
+
+    def start(self, keys: Sequence[str], limit: float) -> Fetch:  # noqa: ARG002
+        return partial(retried, self._read, limit)
+
+    def _read(self, limit: float, key: str, offered: Bytes | None) -> Bytes | None:
+        try:
+            file = open(f"{self.root}/{key}", "rb", buffering=0)  # noqa: PTH123, SIM115
+        except (FileNotFoundError, NotADirectoryError):
+            if not Path(self.root).is_dir():
+                raise FileNotFoundError(f"this process cannot see the store {self.root}") from None
+            return None
+        with file:
+            size = os.fstat(file.fileno()).st_size
+            if size > limit:
+                raise DamageError(f"it has {size} bytes, far more than its values can take")
+            fits = offered is not None and offered.size == size
+            data = offered if offered is not None and fits else scratch("file", (size,), np.uint8)
+            done = 0
+            while done < size:
+                count = file.readinto(data.data[done:])
+                if not count:
+                    raise OSError("the file shrank while it was read")
+                done += count
+        return data
+
+
+@dataclass(frozen=True)
+class StoreObjects:
+    """Any store, asked for all the chunks of a region at once. A path stands for a zip file."""
+
+    store: Store | Path
+
+    def start(self, keys: Sequence[str], limit: float) -> Fetch:  # noqa: ARG002
+        # On Zarr's own event loop, because the store's connections belong to it.
+        answers = dict(zip(keys, sync(self._get_all(keys)), strict=True))
+
+        def fetch(key: str, _: Bytes | None) -> Bytes | None:
+            answer = answers.pop(key)
+            if isinstance(answer, Exception):
+                raise answer
+            return answer
+
+        return fetch
+
+    async def _get_all(self, keys: Sequence[str]) -> list[Bytes | Exception | None]:
+        slots = asyncio.Semaphore(zarr.config.get("async.concurrency") or 64)
+        return await asyncio.gather(*(self._get(key, slots) for key in keys))
+
+    async def _get(self, key: str, slots: asyncio.Semaphore) -> Bytes | Exception | None:
+        pauses = list(RETRY_PAUSES)
+        while True:
+            try:
+                async with slots:
+                    store = open_zip(self.store) if isinstance(self.store, Path) else self.store
+                    buffer = await store.get(key, buffer_prototype)
+                return None if buffer is None else buffer.as_numpy_array().view(np.uint8)
+            except Exception as error:
+                if not (pauses and is_transient(error)):
+                    return error
+            await asyncio.sleep(pauses.pop(0))
+
+
+def files_of(store: Store) -> LocalFiles | StoreObjects:
+    """Subclasses may have changed ``get``, so only the exact types are bypassed."""
+    if type(store) is LocalStore:
+        return LocalFiles(str(store.root.absolute()))
+    if type(store) is ZipStore and store.path is not None:
+        return StoreObjects(store.path.absolute())
+    return StoreObjects(store)
+
+
+def open_zip(path: Path) -> ZipStore:
+    """One read-only handle for all the tasks of a process, closed when they stop using it."""
+    status = path.stat()
+    return _OPEN_ZIPS.get((path, status.st_mtime_ns, status.st_size), partial(_opened_zip, path))
+
+
+def _opened_zip(path: Path) -> ZipStore:
+    store = ZipStore(path, mode="r")
+    # `open` only has to look like a coroutine; this may already be running on Zarr's loop.
+    store.__setstate__(store.__getstate__())
+    return store

@@ -1,0 +1,89 @@
+"""The names, coordinates and attributes of an input, and the checks that go with them."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dask_mom.grid import Grid
+from dask_mom.sources.chunks import ChunkedReader
+from dask_mom.sources.decoding import Attrs, Decoding, decoded_attrs, decoding_for
+from dask_mom.sources.identity import layout_facts
+from dask_mom.sources.source import Reader, Source
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """What is known of a variable besides its values. ``attrs`` still describe the encoding."""
+
+    dims: tuple[Hashable, ...]
+    name: Hashable | None = None
+    attrs: Attrs = field(default_factory=dict)
+    coords: xr.Coordinates = field(default_factory=xr.Coordinates)
+
+    @property
+    def title(self) -> str:
+        return "The data" if self.name is None else f"Variable {self.name!r}"
+
+    def decoding(self, dtype: np.dtype[Any], nodata: object) -> Decoding:
+        return decoding_for(dtype, self.attrs, nodata, self.title)
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        if not shape:
+            raise ValueError(f"{self.title} is a single value; data needs at least one dimension.")
+        if 0 in shape:
+            raise ValueError(
+                f"{self.title} is empty (shape {shape}); data needs at least one value."
+            )
+
+    def source(
+        self,
+        data: Reader | da.Array,
+        grid: Grid,
+        decoding: Decoding,
+        facts: Callable[[], Mapping[str, str]],
+    ) -> Source:
+        return Source(
+            data=data,
+            grid=grid,
+            itemsize=decoding.dtype.itemsize,
+            dims=self.dims,
+            coords=self.coords,
+            attrs=decoded_attrs(self.attrs),
+            name=self.name,
+            key_format=data.key_format if isinstance(data, ChunkedReader) else block_format(grid),
+            identify=lambda: {**layout_facts(grid, decoding), **facts()},
+            time_unit=decoding.time_unit,
+        )
+
+
+def default_dims(ndim: int) -> tuple[str, ...]:
+    return tuple(f"dim_{axis}" for axis in range(ndim))
+
+
+def block_format(grid: Grid) -> str:
+    """The key format for chunks that have no name in a store."""
+    return f"block[{','.join('{}' for _ in grid.edges)}]"
+
+
+def choose_variable(variable: Hashable | None, names: Sequence[Hashable], where: str) -> Hashable:
+    """The only data variable, or an error that lists them. For when ``variable`` is not found."""
+    if variable is None and len(names) == 1:
+        return names[0]
+    if not names:
+        raise ValueError(f"{where} holds no numeric data variable; got variable={variable!r}.")
+    listed = ", ".join(map(repr, names[:30])) + (", ..." if len(names) > 30 else "")
+    if variable is None:
+        raise ValueError(f"{where} holds several variables. Pass variable= with one of {listed}.")
+    raise ValueError(f"variable must be one of {listed}; got {variable!r}.")
+
+
+def refuse_variable(variable: Hashable | None, name: Hashable | None = None) -> None:
+    if variable is not None and variable != name:
+        raise ValueError(
+            f"variable={variable!r} picks from a group, Dataset or table, but data is one array. "
+            "Leave variable out."
+        )

@@ -1,0 +1,102 @@
+"""Arrays that are read by slicing: in memory, memory-mapped, or lazily indexed by xarray."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dask_mom.arrays import Region, Values
+from dask_mom.grid import Grid, region_shape
+from dask_mom.sources.blocks import virtual_grid
+from dask_mom.sources.buffers import scratch
+from dask_mom.sources.chunks import ChunkedReader, pieces, retried
+from dask_mom.sources.decoding import Decoding
+from dask_mom.sources.identity import content_facts, file_facts
+from dask_mom.sources.labels import Labels, block_format
+from dask_mom.sources.mapped import MappedFile, mapped_file
+from dask_mom.sources.source import Block, ReadPolicy, Source
+
+
+@dataclass(frozen=True, eq=False)
+class SlicedReader(ChunkedReader):
+    """Reads a region in one slice, and chunk by chunk only if that fails."""
+
+    load: Callable[[Region], Values]
+    dtype: np.dtype[np.floating]
+
+    def read(self, region: Region, policy: ReadPolicy, omit: frozenset[int] = frozenset()) -> Block:
+        if not omit or omit.isdisjoint(self.grid.chunks_in(region).tolist()):
+            try:
+                return Block(self.load(region), [])
+            except MemoryError:
+                raise
+            except Exception:
+                pass  # The walk below finds the chunk to blame.
+        values = scratch("pieces", region_shape(region), self.dtype)
+        values.fill(np.nan)
+        faults = []
+        for piece in pieces(self.grid, region):
+            if piece.chunk in omit:
+                continue
+            part = tuple(
+                slice(whole.start + cut.start, whole.start + cut.stop)
+                for whole, cut in zip(region, piece.in_region, strict=True)
+            )
+            try:
+                values[piece.in_region] = retried(self.load, part)
+            except Exception as error:
+                faults.append(self.unreadable(piece, error, policy))
+        return Block(values, faults)
+
+
+def numpy_source(array: NDArray[Any], labels: Labels, nodata: object) -> Source:
+    """A NumPy, masked or memory-mapped array."""
+    labels.check_shape(array.shape)
+    decoding = labels.decoding(array.dtype, nodata)
+    file = mapped_file(array)
+    if file is None:
+        return _source(array, virtual_grid(array.shape), labels, decoding, None)
+
+    def facts() -> dict[str, str]:
+        return {**file_facts(file.path), "view": f"{file.dtype}, {file.start}, {file.strides}"}
+
+    return _source(file, virtual_grid(array.shape), labels, decoding, facts)
+
+
+def variable_source(
+    variable: xr.Variable,
+    labels: Labels,
+    nodata: object,
+    facts: Callable[[], Mapping[str, str]] | None = None,
+) -> Source:
+    """An xarray variable that may still be in its file, whose chunking it then keeps."""
+    labels.check_shape(variable.shape)
+    decoding = labels.decoding(variable.dtype, nodata)
+    preferred = variable.encoding.get("preferred_chunks", {})
+    sides = [preferred.get(dim) for dim in variable.dims]
+    is_chunked = all(isinstance(side, int) for side in sides)
+    grid = Grid.regular(variable.shape, sides) if is_chunked else virtual_grid(variable.shape)
+    return _source(variable, grid, labels, decoding, facts)
+
+
+def _source(
+    array: NDArray[Any] | MappedFile | xr.Variable,
+    grid: Grid,
+    labels: Labels,
+    decoding: Decoding,
+    facts: Callable[[], Mapping[str, str]] | None,
+) -> Source:
+    load = partial(_load, array, decoding)
+    reader = SlicedReader(grid, block_format(grid), load, decoding.dtype)
+    return labels.source(reader, grid, decoding, facts or partial(content_facts, grid, load))
+
+
+def _load(
+    array: NDArray[Any] | MappedFile | xr.Variable, decoding: Decoding, region: Region
+) -> Values:
+    part = array[region]
+    return decoding.decode(part.to_numpy() if isinstance(part, xr.Variable) else part, reuse=True)
