@@ -1,9 +1,17 @@
-"""What a merge is told, and what comes of it."""
+"""What a merge is, what it is told, and what comes of it."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
 
 from dask_mom.arrays import Bools, Floats, Ints
+from dask_mom.estimators.base import Fits
+from dask_mom.merges.survey import Survey
+from dask_mom.merges.votes import Votes
+from dask_mom.theory.normality import GroupSummary
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,3 +45,53 @@ class Outcome(NamedTuple):
     overdispersed: Bools  # the dispersion is beyond what chance explains
     breakdown: Bools  # so many groups are bad that nothing can be trusted
     converged: Bools
+
+
+class Merged(NamedTuple):
+    """An estimate and its interval, each shaped (cells, coordinates)."""
+
+    estimate: Floats
+    lower: Floats
+    upper: Floats
+    stderr: Floats
+    converged: Bools | bool = True
+
+
+class Premises(NamedTuple):
+    """What a bound rests on. The arrays broadcast to (cells, coordinates, s)."""
+
+    groups: GroupSummary
+    s: Floats
+    corrupted: Ints
+
+
+class Merge(ABC):
+    """The base of all merges: frozen dataclasses whose ``repr`` goes into the result."""
+
+    joint: ClassVar[bool] = False  # it merges all coordinates of a cell together
+    robust: ClassVar[bool] = True  # it survives arbitrary groups
+
+    if TYPE_CHECKING:  # read-only, so that a frozen subclass may make it a field
+
+        @property
+        def over(self) -> Hashable: ...
+
+    else:
+        over = None  # the dimensions that a joint merge takes as its coordinates
+
+    def admit(self, votes: Votes[Fits]) -> Votes[Fits]:
+        """The votes that this merge can use."""
+        return votes
+
+    @abstractmethod
+    def combine(self, votes: Votes[Fits], survey: Survey, alpha: float) -> Merged:
+        """The estimate, with an interval that misses with chance ``alpha``."""
+
+    def bounds(
+        self,
+        votes: Votes[Fits],  # noqa: ARG002
+        survey: Survey,  # noqa: ARG002
+        premises: Premises,  # noqa: ARG002
+    ) -> tuple[Floats, Floats]:
+        """The paper's bound and the tight one; NaN where no theorem applies."""
+        return np.array(np.nan), np.array(np.nan)

@@ -1,0 +1,46 @@
+"""From the votes of the groups to everything that a result holds."""
+
+import numpy as np
+
+from dask_mom.estimators.base import Fits
+from dask_mom.merges.base import Merge, Outcome, Settings
+from dask_mom.merges.guarantees import result_bounds
+from dask_mom.merges.survey import take_survey
+from dask_mom.merges.votes import Votes
+
+
+def assess(votes: Votes[Fits], merge: Merge, settings: Settings) -> Outcome:
+    """Merge local estimates whose fields are shaped (cells, coordinates, groups).
+
+    A cell with no votes is NaN. One that has broken down keeps its estimate, but its interval is
+    the whole line and it has no bound.
+    """
+    votes = merge.admit(votes)
+    survey = take_survey(votes, settings.corrupted)
+    alpha = (1 - settings.confidence) / settings.simultaneous
+    merged = merge.combine(votes, survey, alpha)
+    bound, tight_bound = result_bounds(votes, merge, survey, settings)
+
+    census = survey.census
+    empty = census.n_groups == 0
+    overrun = not merge.robust and bool(settings.corrupted)
+    breakdown = ~empty & (survey.breakdown | ~np.isfinite(merged.estimate) | overrun)
+    lower = np.where(breakdown, -np.inf, np.minimum(merged.lower, merged.estimate))
+    upper = np.where(breakdown, np.inf, np.maximum(merged.upper, merged.estimate))
+    return Outcome(
+        estimate=np.where(empty, np.nan, merged.estimate),
+        lower=np.where(empty, np.nan, lower),
+        upper=np.where(empty, np.nan, upper),
+        stderr=np.where(empty | breakdown, np.nan, merged.stderr),
+        bound=bound,
+        tight_bound=tight_bound,
+        bound_valid=np.isfinite(bound),
+        n_obs=census.n_obs,
+        n_groups=census.n_groups,
+        n_flagged=survey.n_flagged,
+        n_unfit=census.n_unfit,
+        dispersion=survey.dispersion,
+        overdispersed=survey.overdispersed,
+        breakdown=breakdown,
+        converged=empty | breakdown | merged.converged,
+    )

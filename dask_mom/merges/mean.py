@@ -1,0 +1,38 @@
+"""The mean of all groups: the fragile baseline."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from dask_mom.arrays import Floats
+from dask_mom.estimators.base import Fits
+from dask_mom.merges.base import Merge, Merged
+from dask_mom.merges.census import voted
+from dask_mom.merges.intervals import t_margin
+from dask_mom.merges.pooling import Pool, as_unit, pool_sums
+from dask_mom.merges.survey import Survey
+from dask_mom.merges.votes import Votes
+
+
+@dataclass(frozen=True)
+class Mean(Merge):
+    """The size-weighted mean of every group, flagged or not, with a t interval."""
+
+    robust: ClassVar[bool] = False
+
+    @np.errstate(all="ignore")
+    def combine(self, votes: Votes[Fits], survey: Survey, alpha: float) -> Merged:
+        centre = survey.census.centre
+        unit = as_unit(votes.reduce(partial(_farthest, centre), np.fmax))
+        sums = votes.reduce(lambda fits: pool_sums(fits, voted(fits), centre, unit))
+        pool = Pool.from_sums(sums, centre, unit)
+        stderr = np.where(pool.n_groups > 1, pool.sigma, survey.sigma) / np.sqrt(pool.n_obs)
+        margin = t_margin(stderr, pool.n_groups, alpha)
+        return Merged(pool.mean, pool.mean - margin, pool.mean + margin, stderr)
+
+
+@np.errstate(all="ignore")
+def _farthest(centre: Floats, fits: Fits) -> Floats:
+    return np.asarray(np.fmax.reduce(np.abs(fits.estimate - centre[..., None]), axis=-1, initial=0))

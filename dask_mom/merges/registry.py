@@ -1,0 +1,31 @@
+"""The merges that have a name."""
+
+from collections.abc import Callable
+
+from dask_mom.merges.base import Merge
+from dask_mom.merges.geometric import GeometricMedian
+from dask_mom.merges.huber import Huber
+from dask_mom.merges.mean import Mean
+from dask_mom.merges.median import Median
+from dask_mom.merges.reweighted import Reweighted
+
+MERGES: dict[str, Callable[[], Merge]] = {
+    "median": Median,
+    "huber": Huber,
+    "geometric": GeometricMedian,
+    "reweighted": Reweighted,
+    "mean": Mean,
+}
+
+
+def resolve_merge(spec: object) -> Merge:
+    """The merge that a user's ``merge`` argument stands for."""
+    if isinstance(spec, Merge):
+        return spec
+    if isinstance(spec, str) and spec in MERGES:
+        return MERGES[spec]()
+    problem = ValueError if isinstance(spec, str) else TypeError
+    raise problem(
+        f"merge must be one of {', '.join(map(repr, MERGES))}, or Huber(M), "
+        f"GeometricMedian(over=...) or MEstimator(psi); got {spec!r}."
+    )
