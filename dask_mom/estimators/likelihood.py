@@ -1,0 +1,128 @@
+"""The minimum of a negative log-likelihood, and the curvature there.
+
+Lengths are measured by how much the cost rises along them: a rise of ½ is one standard error.
+No step or tolerance then depends on the units of the parameters.
+"""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import TypeAlias
+
+import numpy as np
+
+from dask_mom.arrays import Floats
+
+# A negative log-likelihood: finite, or inf where the parameters are not allowed.
+Cost: TypeAlias = Callable[[Floats], float]
+
+_MOST_RESTARTS = 12
+_MOST_PROBES = 40
+_FINE_RISE = 1e-3  # far above rounding, and far below where a likelihood stops being quadratic
+_COARSE_RISE = 2e-2
+_MOST_DISAGREEMENT = 0.2
+
+
+def minimise(cost: Cost, start: Floats) -> Floats | None:
+    """Nelder–Mead, restarted until it gains nothing. None if it cannot start or does not end."""
+    from scipy.optimize import minimize
+
+    best, least = start, cost(start)
+    if not np.isfinite(least):
+        return None
+    for _ in range(_MOST_RESTARTS):
+        steps = _axis_steps(cost, best, 0.5)
+        # At a wall, or on a plateau, there is no such step.
+        steps = np.where(np.isnan(steps), 0.05 * np.where(best == 0, 1, best), steps)
+        found = minimize(
+            cost,
+            best,
+            method="Nelder-Mead",
+            options={
+                "initial_simplex": np.vstack([best, best + np.diag(steps)]),
+                "xatol": np.inf,
+                "fatol": _rounding(least),
+                "maxfev": 400 * len(best),
+                "adaptive": len(best) > 2,
+            },
+        )
+        if least - found.fun <= 1e-6 + _rounding(found.fun):
+            return np.asarray(found.x)
+        best, least = found.x, found.fun
+    return None
+
+
+def is_isolated(cost: Cost, point: Floats, start: Floats) -> bool:
+    """False on a plateau: if a parameter has no effect, or the minimum lies at infinity."""
+    higher = cost(point) + _FINE_RISE
+    directions = np.diag(np.where(point == 0, 1, point))
+    if np.any(point != start):
+        directions = np.vstack([directions, point - start])
+    lengths = 10.0 ** np.arange(_MOST_PROBES)
+    return all(
+        any(cost(point + length * direction) > higher for length in lengths)
+        for direction in np.vstack([directions, -directions])
+    )
+
+
+def standard_errors(cost: Cost, point: Floats) -> Floats:
+    """From the observed Fisher information, by central differences.
+
+    The information is measured along the axes, and again along directions that make it the
+    identity, with a longer step. If the two disagree, the minimum is a kink or lies at a wall, the
+    usual theory does not hold, and the errors are NaN.
+    """
+    unknown = np.full(len(point), np.nan)
+    rough = _covariance_root(cost, point, np.diag(_axis_steps(cost, point, _FINE_RISE)))
+    if rough is None:
+        return unknown
+    root = _covariance_root(cost, point, rough * np.sqrt(2 * _COARSE_RISE))
+    if root is None:
+        return unknown
+    first, second = np.hypot.reduce([rough, root], axis=2, initial=0)
+    return second if np.allclose(first, second, rtol=_MOST_DISAGREEMENT, atol=0) else unknown
+
+
+def _covariance_root(cost: Cost, point: Floats, steps: Floats) -> Floats | None:
+    """A square root of the inverse curvature, measured along the columns of ``steps``."""
+    if not np.isfinite(steps).all():
+        return None
+    least = cost(point)
+    rises = [_rise(cost, point, least, step) for step in steps.T]
+    curvature = 2 * np.diag(rises)
+    for i, j in combinations(range(len(point)), 2):
+        along, across = steps[:, i] + steps[:, j], steps[:, i] - steps[:, j]
+        mixed = _rise(cost, point, least, along / 2) - _rise(cost, point, least, across / 2)
+        curvature[i, j] = curvature[j, i] = 2 * mixed
+    if not np.isfinite(curvature).all():
+        return None
+    values, vectors = np.linalg.eigh(curvature)
+    return steps @ vectors / np.sqrt(values) if values[0] > 0 else None
+
+
+def _axis_steps(cost: Cost, point: Floats, rise: float) -> Floats:
+    """For each parameter, a step over which the cost rises by about ``rise``, or else NaN."""
+    least = cost(point)
+    rise = max(rise, 100 * _rounding(least))
+    steps = np.full(len(point), np.nan)
+    for axis, unit in enumerate(np.eye(len(point))):
+        step, short, long = 1e-3 * (abs(point[axis]) or 1), 0.0, np.inf
+        for _ in range(_MOST_PROBES):
+            ratio = abs(_rise(cost, point, least, step * unit)) / rise
+            if 0.5 <= ratio <= 2:
+                steps[axis] = step
+                break
+            short, long = (step, long) if ratio < 1 else (short, step)
+            step /= np.sqrt(np.clip(ratio, 1e-4, 1e4))
+            if not short < step < long:
+                step = np.sqrt(short) * np.sqrt(long)
+            if long < 1.1 * short:
+                break
+    return steps
+
+
+def _rise(cost: Cost, point: Floats, least: float, step: Floats) -> float:
+    return (cost(point + step) + cost(point - step)) / 2 - least
+
+
+def _rounding(value: float) -> float:
+    return 1e-10 + 1e-14 * abs(value)
