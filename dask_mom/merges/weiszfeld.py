@@ -1,5 +1,6 @@
 """The geometric median: the point with the least weighted sum of distances to the others."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -7,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_mom.arrays import Bools, Floats, Ints
-from dask_mom.merges.votes import Gathered, Part, Votes
+from dask_mom.merges.votes import Gathered, Part, Votes, middle_ranks, midpoint
 
 TOLERANCE = 1e-10
 MAX_STEPS = 500
+_CACHED_VALUES = 2**16
 
 
 class Solution(NamedTuple):
@@ -50,8 +52,8 @@ def solve(
     voters_of = partial(_voters, points_of, weights_of)
     if isinstance(votes, Gathered):
         points, weights = voters_of(votes.part)
-        search = steps.start(Gathered(points).median(np.asarray))
-        steps.run_cells(points, weights, *search, tolerance, max_steps)
+        search = steps.start(_coordinate_medians(points, weights))
+        steps.run_cells(points, weights, search, tolerance, max_steps)
     else:
         search = steps.start(votes.median(lambda part: voters_of(part)[0]))
         while steps.unfinished(search).any():
@@ -75,6 +77,17 @@ def _voters(
         np.require(points, np.float64, ["C", "W"]),
         np.require(np.where(voting, weights, 0.0), np.float64, ["C", "W"]),
     )
+
+
+def _coordinate_medians(points: Floats, weights: Floats) -> Floats:
+    """As `Votes.median`, in half the time: the counts are known, and batches stay in the cache."""
+    middle = middle_ranks(np.count_nonzero(weights, axis=-1))[:, None]
+    pairs = np.empty((*points.shape[:2], 2))
+    batch = _CACHED_VALUES // math.prod(points.shape[1:]) + 1
+    for first in range(0, len(points), batch):
+        cells = slice(first, first + batch)
+        pairs[cells] = np.take_along_axis(np.sort(points[cells]), middle[cells], axis=-1)
+    return midpoint(pairs[..., 0], pairs[..., 1])
 
 
 def _measure(

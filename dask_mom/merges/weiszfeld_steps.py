@@ -8,7 +8,8 @@ and quick:
 - The true curvature is Weiszfeld's times I − M, where M has trace 1, so at most one direction is
   slow. Power iteration follows that axis, and the model is flattened along it.
 
-A step that raises the objective is halved.
+A step is accepted if the objective still falls at its end, or if it halves the record
+residual. Otherwise it is cut back. The objective itself is never used: far points would drown it.
 """
 
 import math
@@ -24,15 +25,14 @@ from dask_mom.merges.weiszfeld_sums import (
     BEND,
     BEST,
     CLOSENESS,
-    GAP,
-    HEADING,
+    GRIP,
     NEAREST,
     ON_ANCHOR,
     PULL,
-    RISE,
     TRIAL,
     WEIGHT,
     dot,
+    entry,
     kernel,
     measure,
     normalise,
@@ -40,7 +40,8 @@ from dask_mom.merges.weiszfeld_sums import (
 )
 
 # Entries of `progress`. DAMPING is the least curvature that the model may have along the axis.
-STEPS, RESIDUAL, DAMPING, FINISHED = range(4)
+STEPS, RESIDUAL, LEAST_RESIDUAL, DAMPING, FINISHED = range(5)
+OUTWARD, HEADING = AXIS + 1, AXIS + 2  # rows of `places` for scratch
 ROUNDING = 1e-14
 # From far off a cluster looks like one corner, and steps only creep up on it. So every so often
 # the anchor itself is tried.
@@ -58,7 +59,7 @@ def start(guess: Floats) -> Search:
     cells, size = guess.shape
     search = Search(np.zeros((cells, HEADING + 1, size)), np.zeros((cells, FINISHED + 1)))
     search.places[:, ANCHOR] = np.where(np.isfinite(guess), guess, 0)
-    search.progress[:, RESIDUAL] = search.progress[:, DAMPING] = 1
+    search.progress[:, [RESIDUAL, LEAST_RESIDUAL, DAMPING]] = 1
     return search
 
 
@@ -73,26 +74,35 @@ def outcome(search: Search) -> tuple[Floats, Ints, Floats]:
     return point, progress[:, STEPS].astype(np.int64), progress[:, RESIDUAL]
 
 
-@kernel
 def run_cells(
+    points: Floats, weights: Floats, search: Search, tolerance: float, max_steps: int
+) -> None:
+    """Take all the steps of all the cells."""
+    _, size, groups = points.shape
+    sums = np.empty((NEAREST + 1, size)), np.empty(GRIP + 1)
+    _run_cells(points, weights, *scratch(size, groups), *sums, *search, tolerance, max_steps)
+
+
+@entry
+def _run_cells(
     points: Floats,
     weights: Floats,
+    arms: Floats,
+    work: Floats,
+    vectors: Floats,
+    totals: Floats,
     places: Floats,
     progress: Floats,
     tolerance: float,
     max_steps: int,
 ) -> None:
-    """Take all the steps of all the cells."""
-    cells, size, groups = points.shape
-    units, work = scratch(size, groups)
-    vectors, totals = np.empty((NEAREST + 1, size)), np.empty(GAP + 1)
-    for cell in range(cells):
+    for cell in range(len(points)):
         while not progress[cell, FINISHED]:
-            measure(points[cell], weights[cell], places[cell], units, work, vectors, totals)
+            measure(points[cell], weights[cell], places[cell], arms, work, vectors, totals)
             _advance(vectors, totals, places[cell], progress[cell], tolerance, max_steps)
 
 
-@kernel
+@entry
 def advance_cells(
     vectors: Floats,
     totals: Floats,
@@ -118,83 +128,83 @@ def _advance(
     tolerance: float,
     max_steps: int,
 ) -> None:
-    size = places.shape[1]
+    """Judge the trial by its sums, then finish or choose the next trial."""
     progress[STEPS] += 1
     progress[FINISHED] = progress[STEPS] >= max_steps
     if 2 * totals[AT_INFINITY] >= totals[WEIGHT]:
-        places[BEST, :] = math.nan
-        progress[RESIDUAL], progress[FINISHED] = (1.0 if totals[WEIGHT] > 0 else 0.0), 1
+        for row in range(places.shape[1]):
+            places[BEST, row] = math.nan
+        progress[RESIDUAL], progress[FINISHED] = (1.0 if totals[WEIGHT] > 0 else 0.0), 1.0
         return
-    if totals[GAP] == 0:  # the trial fell on a data point: measure again with that as the anchor
+    if totals[GRIP] == math.inf:  # the trial fell on a data point: measure again from there
         _move_anchor(vectors, places)
-        places[TRIAL, :] = 0.0
+        _blend(places, 0.0, 0.0)
         return
-    residual = _residual(vectors, totals, places)
-    if residual > tolerance and totals[RISE] > ROUNDING * totals[WEIGHT]:
-        probed = progress[STEPS] % PROBE_EVERY == 0
-        for row in range(size):
-            best = places[BEST, row]
-            places[TRIAL, row] = best if probed else best / 2 + places[TRIAL, row] / 2
-        if not probed and progress[DAMPING] < 1:
-            progress[DAMPING] *= 2
-        _aim(places)
+    residual, slope, reach = _gradient(vectors, totals, places)
+    if residual <= progress[LEAST_RESIDUAL] / 2:
+        progress[LEAST_RESIDUAL] = residual
+    elif residual > tolerance and slope > ROUNDING:
+        if reach == 0 and progress[STEPS] % PROBE_EVERY == 0:
+            _blend(places, 1.0, 0.0)
+        else:
+            _blend(places, 0.5, 0.5)
+            progress[DAMPING] *= 2 if progress[DAMPING] < 1 else 1
         return
-    for row in range(size):
+    for row in range(places.shape[1]):
         places[BEST, row] = places[TRIAL, row]
     progress[RESIDUAL] = residual
     if residual <= tolerance:
-        progress[FINISHED] = 1
+        progress[FINISHED] = 1.0
         return
-    reach = _propose(vectors, totals, places, progress)
-    if not reach < math.inf:  # the distances are beyond the range of a float
-        progress[FINISHED] = 1
-        return
-    for row in range(size):
-        places[HEADING, row] = vectors[NEAREST, row] - places[ANCHOR, row] - places[TRIAL, row]
-    if normalise(places[HEADING]) < reach or totals[ON_ANCHOR] == 0:
+    new_reach = _propose(vectors, totals, places, progress)
+    if not new_reach < math.inf:  # the distances are beyond the range of a float
+        progress[FINISHED] = 1.0
+    elif totals[ON_ANCHOR] == 0 or (new_reach > 0 and totals[GRIP] * reach > totals[ON_ANCHOR]):
         _move_anchor(vectors, places)
-    if (progress[STEPS] + 1) % PROBE_EVERY == 0:
-        places[TRIAL, :] = 0.0
-    _aim(places)
+    _blend(places, 0.0, 0.0 if (progress[STEPS] + 1) % PROBE_EVERY == 0 else 1.0)
 
 
 @kernel
-def _residual(vectors: Floats, totals: Floats, places: Floats) -> float:
-    """The length of the shortest subgradient at the trial, over the total weight."""
-    slope = places[HEADING]  # free until the next `_aim`
-    for row in range(len(slope)):
-        slope[row] = places[TRIAL, row]
-    slack = totals[ON_ANCHOR] if normalise(slope) == 0 else 0.0
-    for row in range(len(slope)):
-        slope[row] = (vectors[PULL, row] - totals[ON_ANCHOR] * slope[row]) / totals[WEIGHT]
-    excess = math.sqrt(dot(slope, slope)) - slack / totals[WEIGHT]
-    return 0.0 if excess < 0 else float(excess)
+def _gradient(vectors: Floats, totals: Floats, places: Floats) -> tuple[float, float, float]:
+    """The shortest subgradient and the slope on arrival, over the total weight; and |trial|."""
+    for row in range(places.shape[1]):
+        places[OUTWARD, row] = places[TRIAL, row]
+        places[HEADING, row] = places[TRIAL, row] - places[BEST, row]
+    reach, stride = normalise(places, OUTWARD), normalise(places, HEADING)
+    square = slope = 0.0
+    for row in range(places.shape[1]):
+        part = (totals[ON_ANCHOR] * places[OUTWARD, row] - vectors[PULL, row]) / totals[WEIGHT]
+        square += part * part
+        slope += part * places[HEADING, row]
+    corner = totals[ON_ANCHOR] / totals[WEIGHT] if reach == 0 else 0.0
+    residual = math.sqrt(square) - corner
+    return 0.0 if residual < 0 else residual, slope - corner if stride > 0 else 0.0, reach
 
 
 @kernel
 def _propose(vectors: Floats, totals: Floats, places: Floats, progress: Floats) -> float:
-    """Move the trial to the minimum of the model, and return its distance from the anchor."""
-    trial, axis, pull = places[TRIAL], places[AXIS], vectors[PULL]
-    size, closeness = len(trial), totals[CLOSENESS]
-    share = normalise(vectors[BEND]) / closeness  # the top eigenvalue of M, from below
+    """Move the trial to the minimum of the model, and return roughly its distance from the anchor."""
+    size, scale = places.shape[1], 1 / totals[CLOSENESS]
+    share = normalise(vectors, BEND) * scale  # the top eigenvalue of M, from below
     for row in range(size):
-        axis[row] = vectors[BEND, row] if share > 0 else pull[row]
-    normalise(axis)
-    floor = progress[DAMPING] / 4 + ROUNDING
+        places[AXIS, row] = vectors[BEND if share > 0 else PULL, row]
+    normalise(places, AXIS)
+    # The last term keeps the step within the range of a float.
+    floor = progress[DAMPING] / 4 + ROUNDING + 1e-305 * totals[WEIGHT] * scale
     slow = progress[DAMPING] = 1 - share if 1 - share > floor else floor
     # The other eigenvalues share what is left of the trace.
     fast = 1 - (1 - share) / (size - 1) if share * size > 1 and size > 1 else slow
 
-    trial_along, pull_along = dot(trial, axis), dot(pull, axis)
-    along = slow * trial_along + pull_along / closeness
+    trial_along, pull_along = dot(places, TRIAL, places, AXIS), dot(vectors, PULL, places, AXIS)
     for row in range(size):
-        trial[row] = fast * (trial[row] - trial_along * axis[row])
-        trial[row] += (pull[row] - pull_along * axis[row]) / closeness
-    across = normalise(trial)
-    along, across = _shrink(along, across, slow, fast, totals[ON_ANCHOR] / closeness)
+        axis = places[AXIS, row]
+        places[TRIAL, row] = fast * (places[TRIAL, row] - trial_along * axis)
+        places[TRIAL, row] += scale * (vectors[PULL, row] - pull_along * axis)
+    along, across = slow * trial_along + scale * pull_along, normalise(places, TRIAL)
+    along, across = _shrink(along, across, slow, fast, scale * totals[ON_ANCHOR])
     for row in range(size):
-        trial[row] = along * axis[row] + across * trial[row]
-    return math.hypot(along, across)
+        places[TRIAL, row] = along * places[AXIS, row] + across * places[TRIAL, row]
+    return abs(along) + abs(across)
 
 
 @kernel
@@ -231,7 +241,7 @@ def _move_anchor(vectors: Floats, places: Floats) -> None:
 
 
 @kernel
-def _aim(places: Floats) -> None:
+def _blend(places: Floats, of_best: float, of_trial: float) -> None:
+    """Put the trial at a blend of the best place, itself and, for the rest, the anchor."""
     for row in range(places.shape[1]):
-        places[HEADING, row] = places[TRIAL, row] - places[BEST, row]
-    normalise(places[HEADING])
+        places[TRIAL, row] = of_best * places[BEST, row] + of_trial * places[TRIAL, row]

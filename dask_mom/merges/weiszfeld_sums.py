@@ -1,8 +1,8 @@
 """Numba kernels for the sums over the points that one Weiszfeld step needs.
 
-A place is held as an offset from an anchor, which is the nearest data point. That keeps full
-precision far from the origin and close to a data point. Points on the anchor are counted apart,
-because the objective has a corner there.
+A place is held as an offset from an anchor, the nearest data point in distance over weight. That
+keeps full precision far from the origin and close to a data point. Points on the anchor are counted
+apart, because the objective has a corner there.
 """
 
 import math
@@ -16,122 +16,80 @@ from dask_mom.arrays import Bools, Floats
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Rows of `places`: the anchor; as offsets from it, the place on trial and the best so far; the unit
-# vector along which the objective curves least; and the unit vector from the best to the trial.
-ANCHOR, TRIAL, BEST, AXIS, HEADING = range(5)
+# The row numbers are NumPy integers, or Numba would compile a version of `dot` for each.
+# Rows of `places`: the anchor; as offsets from it, the place on trial and the last one accepted;
+# and the unit vector along which the objective curves least.
+ANCHOR, TRIAL, BEST, AXIS = np.arange(4)
 # With w the weight of a point, and d and u its distance and direction from the trial:
 # rows of `vectors`: Σ w u; Σ (w/d)(u·axis) u; and the nearest point.
-PULL, BEND, NEAREST = range(3)
-# Entries of `totals`: Σ w; the part of it on the anchor, and at infinity; Σ w/d; the rise of the
-# objective from the best to the trial, per unit length; and the distance to the nearest point.
-WEIGHT, ON_ANCHOR, AT_INFINITY, CLOSENESS, RISE, GAP = range(6)
+PULL, BEND, NEAREST = np.arange(3)
+# Entries of `totals`: Σ w; the parts of it on the anchor and at infinity; Σ w/d; the largest w/d.
+WEIGHT, ON_ANCHOR, AT_INFINITY, CLOSENESS, GRIP = np.arange(5)
+# Rows of `work`, which has a column for each point.
+_LENGTH, _ALONG, _APART, _PULLS, _CLOSE = np.arange(5)
+# Outside this range the squares that make up a length may overflow or vanish.
+_SHORT, _LONG = 1e-100, 1e100
 
 
-def kernel(function: Function, *, reorder: bool = False) -> Function:
-    fastmath = {"reassoc", "contract"} if reorder else False
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return cast("Function", numba.njit(function, fastmath=fastmath, **options))
+def _compiler(**options: object) -> Callable[[Function], Function]:
+    compile_ = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+    return cast("Callable[[Function], Function]", compile_)
 
 
-def _dot(left: Floats, right: Floats) -> float:
+entry = _compiler(fastmath=False)
+# Only other kernels may call these: they compile faster for having no way in from Python.
+kernel = _compiler(fastmath=False, no_cpython_wrapper=True)
+
+
+@_compiler(fastmath={"reassoc", "contract"}, no_cpython_wrapper=True, forceinline=True)
+def dot(left: Floats, left_row: int, right: Floats, right_row: int) -> float:
+    """Of two rows. Row numbers, because making a view costs more than a short sum."""
     total = 0.0
-    for index in range(len(left)):
-        total += left[index] * right[index]
+    for index in range(left.shape[1]):
+        total += left[left_row, index] * right[right_row, index]
     return total
 
 
-dot = kernel(_dot, reorder=True)
-
-
 @kernel
-def normalise(vector: Floats) -> float:
-    """Scale to unit length, without overflow or underflow, and return the old length."""
-    largest = 0.0
-    for index in range(len(vector)):
-        if abs(vector[index]) > largest:
-            largest = abs(vector[index])
-    if largest == 0:
-        return 0.0
-    for index in range(len(vector)):
-        value = vector[index]
-        vector[index] = math.copysign(1.0, value) if math.isinf(value) else value / largest
-    length = math.sqrt(dot(vector, vector))
-    for index in range(len(vector)):
-        vector[index] /= length
+def normalise(table: Floats, row: int) -> float:
+    """Scale a row to unit length, without overflow or underflow, and return its old length."""
+    largest, length = 1.0, math.sqrt(dot(table, row, table, row))
+    if not _SHORT < length < _LONG:
+        largest = 0.0
+        for index in range(table.shape[1]):
+            if abs(table[row, index]) > largest:
+                largest = abs(table[row, index])
+        if largest == 0:
+            return 0.0
+        for index in range(table.shape[1]):
+            value = table[row, index]
+            table[row, index] = math.copysign(1.0, value) if math.isinf(value) else value / largest
+        length = math.sqrt(dot(table, row, table, row))
+    inverse = 1 / length
+    for index in range(table.shape[1]):
+        table[row, index] *= inverse
     return largest * length
 
 
 @kernel
-def _look(points: Floats, weights: Floats, places: Floats, units: Floats, work: Floats) -> None:
-    """Fill ``units`` with the directions to the points, and ``work[0]`` with their distances.
-
-    ``work[1]`` becomes 0 for the points on the anchor.
-    """
+def _look(points: Floats, weights: Floats, places: Floats, arms: Floats, work: Floats) -> None:
+    """Fill ``arms`` with the vectors from the trial to the points, and ``work`` from those."""
     size, groups = points.shape
-    distance, apart, inverse = work[0], work[1], work[2]
     for group in range(groups):
-        distance[group] = apart[group] = 0.0
+        work[_LENGTH, group] = work[_ALONG, group] = work[_APART, group] = 0.0
     for row in range(size):
-        anchor, trial = places[ANCHOR, row], places[TRIAL, row]
+        anchor, trial, axis = places[ANCHOR, row], places[TRIAL, row], places[AXIS, row]
         for group in range(groups):
             offset = points[row, group] - anchor
-            apart[group] += abs(offset)
-            distance[group] += (offset - trial) * (offset - trial)
+            arm = arms[row, group] = offset - trial if weights[group] > 0 else 0.0
+            work[_LENGTH, group] += arm * arm
+            work[_ALONG, group] += arm * axis
+            work[_APART, group] += abs(offset)
     for group in range(groups):
-        distance[group] = math.sqrt(distance[group])
-        inverse[group] = 1 / distance[group]
-    for row in range(size):
-        anchor, trial = places[ANCHOR, row], places[TRIAL, row]
-        for group in range(groups):
-            unit = (points[row, group] - anchor - trial) * inverse[group]
-            units[row, group] = unit if weights[group] > 0 else 0.0
-    for group in range(groups):
-        if weights[group] == 0:
-            distance[group] = math.inf
-        elif not 1e-140 < distance[group] < 1e140:  # the squares may have left the float range
-            unit_vector = np.empty(size)
-            for row in range(size):
-                offset = points[row, group] / 4 - places[ANCHOR, row] / 4
-                unit_vector[row] = offset - places[TRIAL, row] / 4
-            distance[group] = 4 * normalise(unit_vector)
-            for row in range(size):
-                units[row, group] = unit_vector[row]
-
-
-@kernel
-def _rise(units: Floats, weights: Floats, places: Floats, stride: float, work: Floats) -> float:
-    """Σ w (d − d₀)/stride, as (d² − d₀²)/(d + d₀), so that far points do not drown the rest."""
-    size, groups = units.shape
-    distance, ratio, cosine, before = work[0], work[2], work[3], work[4]
-    for group in range(groups):
-        exact = stride / distance[group]
-        ratio[group] = exact if exact < 1e100 else 1e100
-        cosine[group] = before[group] = 0.0
-    for row in range(size):
-        heading = places[HEADING, row]
-        for group in range(groups):
-            cosine[group] += units[row, group] * heading
-            old = units[row, group] + ratio[group] * heading
-            before[group] += old * old
-    for group in range(groups):
-        ratio[group] = (2 * cosine[group] + ratio[group]) / (1 + math.sqrt(before[group]))
-    return -dot(weights, ratio)
-
-
-@kernel
-def _pull(units: Floats, places: Floats, work: Floats, vectors: Floats) -> None:
-    """Sum the directions, with the weights in ``work[2]`` and those over distance in ``work[3]``."""
-    size, groups = units.shape
-    weights, closeness, along = work[2], work[3], work[4]
-    for group in range(groups):
-        along[group] = 0.0
-    for row in range(size):
-        axis = places[AXIS, row]
-        for group in range(groups):
-            along[group] += units[row, group] * axis * closeness[group]
-    for row in range(size):
-        vectors[PULL, row] = dot(units[row], weights)
-        vectors[BEND, row] = dot(units[row], along)
+        length = work[_LENGTH, group] = math.sqrt(work[_LENGTH, group])
+        inverse = 1 / length if (weights[group] > 0) & (work[_APART, group] != 0) else 0.0
+        work[_PULLS, group] = work[_CLOSE, group] = weights[group] * inverse
+        work[_ALONG, group] = work[_ALONG, group] * inverse * inverse
 
 
 @kernel
@@ -139,63 +97,77 @@ def measure(
     points: Floats,
     weights: Floats,
     places: Floats,
-    units: Floats,
+    arms: Floats,
     work: Floats,
     vectors: Floats,
     totals: Floats,
 ) -> None:
-    """Fill the ``vectors`` and ``totals`` of one cell. ``units`` and ``work`` are scratch space."""
+    """Fill the ``vectors`` and ``totals`` of one cell. ``arms`` and ``work`` are scratch space."""
     size, groups = points.shape
-    _look(points, weights, places, units, work)
-    stride = 0.0
-    for row in range(size):
-        stride += (places[TRIAL, row] - places[BEST, row]) * places[HEADING, row]
-    totals[RISE] = _rise(units, weights, places, stride, work) if stride > 0 else 0.0
-    total = on_anchor = at_infinity = closeness = 0.0
-    gap, nearest = math.inf, -1
+    _look(points, weights, places, arms, work)
+    total = on_anchor = at_infinity = closeness = grip = 0.0
+    nearest = 0
     for group in range(groups):
-        weight, distance = weights[group], work[0, group]
+        weight = weights[group]
         total += weight
-        if work[1, group] == 0:
+        if work[_APART, group] == 0:
             on_anchor += weight
-            weight, distance = 0.0, math.inf
-        elif distance == math.inf:
-            at_infinity += weight
-        elif distance < gap:
-            gap, nearest = distance, group
-        work[2, group], work[3, group] = weight, weight / distance
-        closeness += work[3, group]
-    _pull(units, places, work, vectors)
+        if weight > 0 and not _SHORT < work[_LENGTH, group] < _LONG:
+            # Go by the unit vector instead. Quarters, so that the difference cannot overflow.
+            for row in range(size):
+                offset = points[row, group] / 4 - places[ANCHOR, row] / 4
+                vectors[PULL, row] = offset - places[TRIAL, row] / 4
+            length = 4 * normalise(vectors, PULL)
+            for row in range(size):
+                arms[row, group] = vectors[PULL, row]
+            apart = work[_APART, group] != 0
+            at_infinity += weight if length == math.inf else 0.0
+            work[_PULLS, group] = weight if apart else 0.0
+            work[_CLOSE, group] = weight / length if apart else 0.0
+            work[_ALONG, group] = dot(vectors, PULL, places, AXIS)
+        work[_ALONG, group] *= work[_CLOSE, group]
+        closeness += work[_CLOSE, group]
+        if work[_CLOSE, group] > grip:
+            grip, nearest = work[_CLOSE, group], group
     for row in range(size):
-        vectors[NEAREST, row] = points[row, nearest] if nearest >= 0 else math.nan
+        vectors[PULL, row] = dot(arms, row, work, _PULLS)
+        vectors[BEND, row] = dot(arms, row, work, _ALONG)
+        vectors[NEAREST, row] = points[row, nearest]
     totals[WEIGHT], totals[ON_ANCHOR], totals[AT_INFINITY] = total, on_anchor, at_infinity
-    totals[CLOSENESS], totals[GAP] = closeness, gap
+    totals[CLOSENESS], totals[GRIP] = closeness, grip
 
 
-@kernel
 def scratch(size: int, groups: int) -> tuple[Floats, Floats]:
-    return np.empty((size, groups)), np.empty((5, groups))
+    return np.empty((size, groups)), np.empty((_CLOSE + 1, groups))
 
 
 def measure_cells(
     points: Floats, weights: Floats, places: Floats, wanted: Bools
 ) -> tuple[Floats, Floats]:
     """The ``vectors`` and ``totals`` of one part of the points, for the cells still wanted."""
-    cells, size, _ = points.shape
-    vectors, totals = np.zeros((cells, NEAREST + 1, size)), np.zeros((cells, GAP + 1))
-    _measure_cells(points, weights, np.array(places), np.array(wanted), vectors, totals)
+    cells, size, groups = points.shape
+    vectors, totals = np.zeros((cells, NEAREST + 1, size)), np.zeros((cells, GRIP + 1))
+    _measure_cells(
+        points, weights, np.array(places), np.array(wanted), *scratch(size, groups), vectors, totals
+    )
     return vectors, totals
 
 
-@kernel
+@entry
 def _measure_cells(
-    points: Floats, weights: Floats, places: Floats, wanted: Bools, vectors: Floats, totals: Floats
+    points: Floats,
+    weights: Floats,
+    places: Floats,
+    wanted: Bools,
+    arms: Floats,
+    work: Floats,
+    vectors: Floats,
+    totals: Floats,
 ) -> None:
-    units, work = scratch(points.shape[1], points.shape[2])
     for cell in range(len(points)):
         if wanted[cell]:
             measure(
-                points[cell], weights[cell], places[cell], units, work, vectors[cell], totals[cell]
+                points[cell], weights[cell], places[cell], arms, work, vectors[cell], totals[cell]
             )
 
 
@@ -203,8 +175,8 @@ def combine(left: tuple[Floats, Floats], right: tuple[Floats, Floats]) -> tuple[
     """The sums of two parts together."""
     with np.errstate(over="ignore", invalid="ignore"):
         vectors, totals = left[0] + right[0], left[1] + right[1]
-    left_is_nearer = left[1][:, GAP] <= right[1][:, GAP]
-    totals[:, GAP] = np.minimum(left[1][:, GAP], right[1][:, GAP])
+    left_is_nearer = left[1][:, GRIP] >= right[1][:, GRIP]
+    totals[:, GRIP] = np.maximum(left[1][:, GRIP], right[1][:, GRIP])
     vectors[:, NEAREST] = np.where(
         left_is_nearer[:, None], left[0][:, NEAREST], right[0][:, NEAREST]
     )
