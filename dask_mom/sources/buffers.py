@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from dask_mom.sources.idle import IdleCache
 
 _LARGEST_KEPT = 2**27
-_THREADS: IdleCache[dict[str, NDArray[np.uint8]]] = IdleCache(seconds=10)
+_BUFFERS: IdleCache[NDArray[np.uint8]] = IdleCache(seconds=10)
 
 
 def scratch(purpose: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
@@ -18,8 +18,14 @@ def scratch(purpose: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[A
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size > _LARGEST_KEPT:
         return np.empty(shape, dtype)
-    buffers = _THREADS.get(threading.get_ident(), dict)
-    if purpose not in buffers or buffers[purpose].size < size:
+    key = threading.get_ident(), purpose
+
+    def allocate() -> NDArray[np.uint8]:
         # The margin spares a new buffer for each slightly longer compressed chunk.
-        buffers[purpose] = np.empty(size + size // 8, np.uint8)
-    return np.ndarray(shape, dtype, buffers[purpose].data)
+        return np.empty(size + size // 8, np.uint8)
+
+    buffer = _BUFFERS.get(key, allocate)
+    if buffer.size < size:
+        _BUFFERS.drop(key)
+        buffer = _BUFFERS.get(key, allocate)
+    return np.ndarray(shape, dtype, buffer.data)

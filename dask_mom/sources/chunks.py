@@ -41,6 +41,12 @@ def pieces(grid: Grid, region: Region) -> Iterator[Piece]:
     return map(Piece, grid.chunks_in(region).tolist(), *products)
 
 
+def within(region: Region, part: Region) -> Region:
+    """A part of a region, counted from the start of the array."""
+    pairs = zip(region, part, strict=True)
+    return tuple(slice(whole.start + cut.start, whole.start + cut.stop) for whole, cut in pairs)
+
+
 @dataclass(frozen=True, eq=False)
 class ChunkedReader:
     """The base of the readers."""

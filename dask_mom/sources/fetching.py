@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -65,33 +66,40 @@ class StoreObjects:
     store: Store | Path
 
     def start(self, keys: Sequence[str], limit: float) -> Fetch:  # noqa: ARG002
-        # On Zarr's own event loop, because the store's connections belong to it.
-        answers = dict(zip(keys, sync(self._get_all(keys)), strict=True))
+        try:
+            store = retried(open_zip, self.store) if isinstance(self.store, Path) else self.store
+        except (OSError, zipfile.BadZipFile) as error:
+            answers: list[Bytes | Exception | None] = [error] * len(keys)
+        else:
+            # On Zarr's own event loop, because the store's connections belong to it.
+            answers = sync(_get_all(store, keys))
+        waiting = dict(zip(keys, answers, strict=True))
 
         def fetch(key: str, _: Bytes | None) -> Bytes | None:
-            answer = answers.pop(key)
+            answer = waiting.pop(key)
             if isinstance(answer, Exception):
                 raise answer
             return answer
 
         return fetch
 
-    async def _get_all(self, keys: Sequence[str]) -> list[Bytes | Exception | None]:
-        slots = asyncio.Semaphore(zarr.config.get("async.concurrency") or 64)
-        return await asyncio.gather(*(self._get(key, slots) for key in keys))
 
-    async def _get(self, key: str, slots: asyncio.Semaphore) -> Bytes | Exception | None:
-        pauses = list(RETRY_PAUSES)
-        while True:
-            try:
-                async with slots:
-                    store = open_zip(self.store) if isinstance(self.store, Path) else self.store
-                    buffer = await store.get(key, buffer_prototype)
-                return None if buffer is None else buffer.as_numpy_array().view(np.uint8)
-            except Exception as error:
-                if not (pauses and is_transient(error)):
-                    return error
-            await asyncio.sleep(pauses.pop(0))
+async def _get_all(store: Store, keys: Sequence[str]) -> list[Bytes | Exception | None]:
+    slots = asyncio.Semaphore(zarr.config.get("async.concurrency") or 64)
+    return await asyncio.gather(*(_get(store, key, slots) for key in keys))
+
+
+async def _get(store: Store, key: str, slots: asyncio.Semaphore) -> Bytes | Exception | None:
+    pauses = list(RETRY_PAUSES)
+    while True:
+        try:
+            async with slots:
+                buffer = await store.get(key, buffer_prototype)
+            return None if buffer is None else buffer.as_numpy_array().view(np.uint8)
+        except Exception as error:
+            if not (pauses and is_transient(error)):
+                return error
+        await asyncio.sleep(pauses.pop(0))
 
 
 def files_of(store: Store) -> LocalFiles | StoreObjects:
@@ -106,11 +114,5 @@ def files_of(store: Store) -> LocalFiles | StoreObjects:
 def open_zip(path: Path) -> ZipStore:
     """One read-only handle for all the tasks of a process, closed when they stop using it."""
     status = path.stat()
-    return _OPEN_ZIPS.get((path, status.st_mtime_ns, status.st_size), partial(_opened_zip, path))
-
-
-def _opened_zip(path: Path) -> ZipStore:
-    store = ZipStore(path, mode="r")
-    # `open` only has to look like a coroutine; this may already be running on Zarr's loop.
-    store.__setstate__(store.__getstate__())
-    return store
+    key = path, status.st_mtime_ns, status.st_size
+    return _OPEN_ZIPS.get(key, lambda: sync(ZipStore.open(path, mode="r")))

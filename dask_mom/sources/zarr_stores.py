@@ -25,14 +25,10 @@ from dask_mom.sources.zarr_variables import as_variable
 
 Array: TypeAlias = "zarr.Array[Any]"
 Node: TypeAlias = "zarr.Array[Any] | zarr.Group"
-
-_ARRAY_FILES = ("zarr.json", ".zarray")
-_GROUP_FILES = ("zarr.json", ".zgroup")
+Place: TypeAlias = "Path | str | Store | StorePath | Node"
 
 
-def zarr_source(
-    data: "Path | str | Store | StorePath | Node", variable: Hashable | None, nodata: object
-) -> Source:
+def zarr_source(data: Place, variable: Hashable | None, nodata: object) -> Source:
     """A local path, a URL, a store, a group or an array."""
     node = _open(data)
     if isinstance(node, zarr.Group):
@@ -48,7 +44,7 @@ def zarr_source(
     return labels.source(reader, reader.grid, reader.decoding, partial(_facts, array, reader))
 
 
-def _open(data: "Path | str | Store | StorePath | Node") -> Node:
+def _open(data: Place) -> Node:
     if isinstance(data, zarr.Array | zarr.Group):
         store = _read_only(data.store)
         if store is data.store:

@@ -1,6 +1,7 @@
 """Zarr arrays as undecoded, lazy xarray variables.
 
-``xarray.open_zarr`` will not do: it opens only groups, and only if every array names its dimensions.
+``xarray.open_zarr`` will not do: it opens only groups, and only if every array in them names its
+dimensions.
 """
 
 from typing import Any
@@ -26,10 +27,10 @@ def as_variable(array: "zarr.Array[Any]") -> xr.Variable:
     names = attrs.pop("_ARRAY_DIMENSIONS", None)
     if array.metadata.zarr_format == 3:
         names = array.metadata.dimension_names or names
-    elif names is not None and array.fill_value is not None:
+    elif names is not None and array.dtype.kind in "iuf" and array.fill_value is not None:
         # xarray keeps _FillValue here, but 0 is also what Zarr puts here when nobody chose.
-        if array.fill_value != 0 or is_packed(attrs):
-            attrs.setdefault("_FillValue", array.fill_value)
+        is_marker = array.fill_value != 0 or is_packed(attrs)
+        attrs = {"_FillValue": array.fill_value, **attrs} if is_marker else attrs
     if "_FillValue" in attrs and array.dtype.kind == "f":
         attrs["_FillValue"] = next(iter(attribute_numbers(attrs, "_FillValue")), np.nan)
     elif array.dtype.kind not in "iu":
