@@ -19,7 +19,8 @@ _MOST_RESTARTS = 12
 _MOST_PROBES = 40
 _FINE_RISE = 1e-3  # far above rounding, and far below where a likelihood stops being quadratic
 _COARSE_RISE = 2e-2
-_MOST_DISAGREEMENT = 0.2
+_MOST_DISAGREEMENT = 0.05
+_EDGE_OF_RANGE = 1e150  # beyond it squares overflow, and that alone may have stopped a search
 
 
 def minimise(cost: Cost, start: Floats) -> Floats | None:
@@ -52,16 +53,10 @@ def minimise(cost: Cost, start: Floats) -> Floats | None:
 
 
 def is_isolated(cost: Cost, point: Floats, start: Floats) -> bool:
-    """False on a plateau: if a parameter has no effect, or the minimum lies at infinity."""
-    higher = cost(point) + _FINE_RISE
-    directions = np.diag(np.where(point == 0, 1, point))
-    if np.any(point != start):
-        directions = np.vstack([directions, point - start])
-    lengths = 10.0 ** np.arange(_MOST_PROBES)
-    return all(
-        any(cost(point + length * direction) > higher for length in lengths)
-        for direction in np.vstack([directions, -directions])
-    )
+    """Whether a minimum that has no curvature to show is still a single, finite point."""
+    sizes = np.abs(point[point != 0])
+    ran_off = np.any((sizes > _EDGE_OF_RANGE) | (sizes < 1 / _EDGE_OF_RANGE))
+    return not (ran_off or _on_plateau(cost, point, start) or _in_valley(cost, point))
 
 
 def standard_errors(cost: Cost, point: Floats) -> Floats:
@@ -80,6 +75,30 @@ def standard_errors(cost: Cost, point: Floats) -> Floats:
         return unknown
     first, second = np.hypot.reduce([rough, root], axis=2, initial=0)
     return second if np.allclose(first, second, rtol=_MOST_DISAGREEMENT, atol=0) else unknown
+
+
+def _on_plateau(cost: Cost, point: Floats, start: Floats) -> bool:
+    """The cost never rises along some axis, or along the way that the search came."""
+    higher = cost(point) + _FINE_RISE
+    directions = np.diag(np.where(point == 0, 1, point))
+    if np.any(point != start):
+        directions = np.vstack([directions, point - start])
+    lengths = 10.0 ** np.arange(_MOST_PROBES)
+    return any(
+        all(cost(point + length * direction) <= higher for length in lengths)
+        for direction in np.vstack([directions, -directions])
+    )
+
+
+def _in_valley(cost: Cost, point: Floats) -> bool:
+    """A second search, from far away, finds an equal minimum several standard errors off."""
+    steps = _axis_steps(cost, point, 0.5)
+    other = minimise(cost, point + 100 * np.nan_to_num(steps) / np.arange(1, len(point) + 1))
+    if other is None:
+        return False
+    return abs(cost(other) - cost(point)) < _FINE_RISE and bool(
+        np.any(abs(other - point) > 4 * steps)
+    )
 
 
 def _covariance_root(cost: Cost, point: Floats, steps: Floats) -> Floats | None:

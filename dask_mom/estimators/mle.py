@@ -121,9 +121,12 @@ class _FunctionModel:
 
         start = np.array(self.start)
         best = minimise(cost, start)
-        if best is None or not is_isolated(cost, best, start):
+        if best is None:
             return None
-        return Fit(best, standard_errors(cost, best) * np.sqrt(sample.size))
+        stderr = standard_errors(cost, best)
+        if np.isnan(stderr).any() and not is_isolated(cost, best, start):
+            return None
+        return Fit(best, stderr * np.sqrt(sample.size))
 
     def _cost(self, point: Floats, sample: Sample) -> float:
         # Copies, since the function may work in place, and is called again on the same rows.
