@@ -12,8 +12,8 @@ from dask_mom.theory.normality import GroupSummary
 def tight_median_bound(groups: GroupSummary, alpha: Numbers, corrupted: Numbers = 0) -> Floats:
     """A bound on the median's error that fails with chance at most ``alpha``."""
     tail = once_per_distinct(_tolerable_tail, groups.k, corrupted, alpha) - groups.max_g
-    valid = (tail > 0) & (as_floats(groups.max_sigma) > 0)
-    return np.where(valid, -special.ndtri(tail) * groups.max_sigma, np.nan)
+    bound = -special.ndtri(tail) * groups.max_sigma
+    return np.where((bound > 0) & (bound < np.inf), bound, np.nan)
 
 
 @np.errstate(all="ignore")

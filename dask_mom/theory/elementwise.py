@@ -1,13 +1,15 @@
 """Help for formulas that run on millions of cells."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dask_mom.arrays import Floats, Ints
 
 Numbers: TypeAlias = float | Floats | Ints
+Number = TypeVar("Number", np.float64, np.int64)
 
 
 def as_floats(values: Numbers) -> Floats:
@@ -24,7 +26,7 @@ def once_per_distinct(function: Callable[..., Floats], *arguments: Numbers) -> F
     return np.asarray(results[positions])
 
 
-def _factorize(values: Floats | Ints) -> tuple[Floats | Ints, Ints]:
+def _factorize(values: NDArray[Number]) -> tuple[NDArray[Number], Ints]:
     # With few levels, this is several times faster than the argsort behind return_inverse.
     levels = np.unique(values)
     return levels, np.asarray(np.searchsorted(levels, values))

@@ -9,10 +9,10 @@ from dask_mom.theory.elementwise import Numbers, as_floats
 @np.errstate(all="ignore")
 def alpha_from_s(s: Numbers, tails: Numbers = 4) -> Floats:
     """``tails`` · e^(−2s). The paper has 4 tails per coordinate, and 1 in ``th:main2``."""
-    return tails * np.exp(-2 * as_floats(s))
+    return as_floats(tails * np.exp(-2 * as_floats(s)))
 
 
 @np.errstate(all="ignore")
 def s_from_alpha(alpha: Numbers, tails: Numbers = 4) -> Floats:
     """The inverse of `alpha_from_s`."""
-    return (np.log(tails) - np.log(as_floats(alpha))) / 2
+    return as_floats((np.log(tails) - np.log(alpha)) / 2)

@@ -17,7 +17,7 @@ def median_bound(groups: GroupSummary, s: Numbers, corrupted: Numbers = 0) -> Fl
     clean = groups.clean(corrupted)
     # Φ⁻¹(½ + x)/x grows with x, so the narrowest group attains the theorem's maximum.
     excess = _largest_weight(clean) * (_vote_margin(clean, s, corrupted) + clean.mean_g)
-    return np.where(excess < 0.5, clean.min_sigma * special.ndtri(0.5 + excess), np.nan)
+    return np.where(excess < 0.5, -special.ndtri(0.5 - excess) * clean.min_sigma, np.nan)
 
 
 @np.errstate(all="ignore")

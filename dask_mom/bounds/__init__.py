@@ -1,0 +1,42 @@
+"""Error bounds from known moments, before any data is read.
+
+Each bound is an `xarray.Dataset` with ``bound``, ``bound_valid`` and the coordinate
+``probability``: with at least that probability, the error is at most ``bound``. Where a theorem's
+condition fails, ``bound`` is NaN and ``bound_valid`` is False. A number for ``k`` or ``s`` becomes
+a scalar coordinate, and a list becomes a dimension.
+
+Labels such as ``th:main1`` are those in the source of Minsker and Strawn, *Distributed Statistical
+Estimation and Rates of Convergence in Normal Approximation*.
+"""
+
+from dask_mom.bounds.corollaries import classical, heavy_tailed, maximum_likelihood, median_of_means
+from dask_mom.bounds.euclidean import (
+    distance_from_gap,
+    geometric,
+    geometric_median_of_means,
+    geometric_normal,
+)
+from dask_mom.bounds.limit_laws import standard_error, variance_factor
+from dask_mom.bounds.m_estimators import coordinatewise, m_estimator, u_quantile
+from dask_mom.bounds.medians import linear_median, median, tight_median
+from dask_mom.bounds.planner import best_k
+
+__all__ = [
+    "best_k",
+    "classical",
+    "coordinatewise",
+    "distance_from_gap",
+    "geometric",
+    "geometric_median_of_means",
+    "geometric_normal",
+    "heavy_tailed",
+    "linear_median",
+    "m_estimator",
+    "maximum_likelihood",
+    "median",
+    "median_of_means",
+    "standard_error",
+    "tight_median",
+    "u_quantile",
+    "variance_factor",
+]

@@ -1,0 +1,106 @@
+"""The k and s that a bound is asked for, and the labelled result."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from dask_mom import checks
+from dask_mom.arrays import Floats, Ints
+from dask_mom.theory.levels import alpha_from_s, s_from_alpha
+
+# The formulas work in float64, which counts exactly up to here.
+_LARGEST_COUNT = 2**53
+
+
+class Level(NamedTuple):
+    """Values of s, and the chance that the bound fails at each."""
+
+    s: Floats
+    alpha: Floats
+
+
+def numbers(
+    name: str, value: ArrayLike | None, check: Callable[[str, object], float]
+) -> NDArray[Any]:
+    """A number or a flat list of them, each checked."""
+    values = np.asarray(value, dtype=object)
+    if values.ndim > 1 or values.size == 0:
+        raise ValueError(f"{name} must be a number or a flat, non-empty list; got {value!r}.")
+    return np.reshape([check(name, item) for item in values.flat], values.shape)
+
+
+def count(name: str, value: object, minimum: int = 1) -> int:
+    number = checks.whole_number(name, value, minimum)
+    if number > _LARGEST_COUNT:
+        raise ValueError(f"{name} must be at most 2**53; got {value!r}.")
+    return number
+
+
+corrupted_count = partial(count, "corrupted", minimum=0)
+
+
+def not_negative(name: str, value: object) -> float:
+    try:
+        return 0.0 if value == 0 and value is not False else checks.positive(name, value)
+    except ValueError:
+        raise ValueError(f"{name} must be a finite number of at least 0; got {value!r}.") from None
+
+
+def group_counts(k: ArrayLike | None) -> Ints:
+    """A scalar, or a column that broadcasts against a row of s."""
+    counts = numbers("k", k, count)
+    return counts[:, None] if counts.ndim else counts
+
+
+def group_size(n_obs: int | None, k: Ints) -> Floats:
+    """The rows of the smallest group. A bound for it also holds for groups of one row more."""
+    rows = checks.whole_number("n_obs", n_obs, 1)
+    if k.max() > rows:
+        raise ValueError(f"k must be at most n_obs, which is {rows}; got {k.max()}.")
+    return np.asarray(float(rows) // k)
+
+
+def level(s: ArrayLike | None, confidence: ArrayLike | None, tails: int = 4) -> Level:
+    """The level of a bound that fails with chance ``tails`` · e^(−2s)."""
+    if s is None:
+        wanted = 0.95 if confidence is None else confidence
+        alpha = 1 - numbers("confidence", wanted, checks.probability)
+        return Level(s_from_alpha(alpha, tails), np.asarray(alpha))
+    if confidence is not None:
+        raise ValueError("Pass s or confidence, not both: each one determines the other.")
+    values = numbers("s", s, checks.positive)
+    return Level(values, alpha_from_s(values, tails))
+
+
+def along_k(values: Floats, k: Ints) -> xr.DataArray:
+    """Label values that are shaped like ``k``."""
+    return xr.DataArray(np.ravel(values), dims="k", coords={"k": k.ravel()})[_kept(k)]
+
+
+def labelled(bound: Floats, k: Ints, at: Level) -> xr.Dataset:
+    """Label a bound that was broadcast over k and s."""
+    table = xr.DataArray(
+        np.reshape(bound, (k.size, at.s.size)),
+        dims=("k", "s"),
+        coords={"k": k.ravel(), "s": at.s.ravel()},
+    ).assign_coords(probability=("s", np.maximum(1 - at.alpha.ravel(), 0)))
+    return with_validity(table[_kept(k), _kept(at.s)])
+
+
+def by_parameter(bounds: list[xr.Dataset]) -> xr.Dataset:
+    """Join the bounds of the coordinates of a vector."""
+    joined = xr.concat(bounds, "parameter", data_vars="all", coords="minimal", compat="override")
+    return joined.transpose(..., "parameter")
+
+
+def with_validity(bound: xr.DataArray) -> xr.Dataset:
+    valid = bound < np.inf
+    return xr.Dataset({"bound": bound.where(valid), "bound_valid": valid})
+
+
+def _kept(values: Floats | Ints) -> slice | int:
+    return slice(None) if values.ndim else 0
