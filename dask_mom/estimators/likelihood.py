@@ -17,8 +17,8 @@ Cost: TypeAlias = Callable[[Floats], float]
 
 _MOST_RESTARTS = 12
 _MOST_PROBES = 40
-_FINE_RISE = 1e-3  # far above rounding, and far below where a likelihood stops being quadratic
-_COARSE_RISE = 2e-2
+_FINE_RISE = 1e-4  # far above rounding, and far below where a likelihood stops being quadratic
+_COARSE_RISE = 2e-3
 _MOST_DISAGREEMENT = 0.05
 _EDGE_OF_RANGE = 1e150  # beyond it squares overflow, and that alone may have stopped a search
 
@@ -62,19 +62,16 @@ def is_isolated(cost: Cost, point: Floats, start: Floats) -> bool:
 def standard_errors(cost: Cost, point: Floats) -> Floats:
     """From the observed Fisher information, by central differences.
 
-    The information is measured along the axes, and again along directions that make it the
-    identity, with a longer step. If the two disagree, the minimum is a kink or lies at a wall, the
-    usual theory does not hold, and the errors are NaN.
+    A first measurement along the axes gives directions in which the information is nearly the
+    identity. Along those it is measured with a short step and a longer one. If the two disagree,
+    the minimum is a kink or lies at a wall, the usual theory does not hold, and the errors are NaN.
     """
-    unknown = np.full(len(point), np.nan)
-    rough = _covariance_root(cost, point, np.diag(_axis_steps(cost, point, _FINE_RISE)))
-    if rough is None:
-        return unknown
-    root = _covariance_root(cost, point, rough * np.sqrt(2 * _COARSE_RISE))
-    if root is None:
-        return unknown
-    first, second = np.hypot.reduce([rough, root], axis=2, initial=0)
-    return second if np.allclose(first, second, rtol=_MOST_DISAGREEMENT, atol=0) else unknown
+    root = _covariance_root(cost, point, np.diag(_axis_steps(cost, point, _FINE_RISE)))
+    coarse = _covariance_root(cost, point, root * np.sqrt(2 * _COARSE_RISE))
+    fine = _covariance_root(cost, point, coarse * np.sqrt(2 * _FINE_RISE))
+    errors, check = np.hypot.reduce([fine, coarse], axis=2, initial=0)
+    regular = np.allclose(errors, check, rtol=_MOST_DISAGREEMENT, atol=0)
+    return np.where(regular, errors, np.nan)
 
 
 def _on_plateau(cost: Cost, point: Floats, start: Floats) -> bool:
@@ -101,10 +98,11 @@ def _in_valley(cost: Cost, point: Floats) -> bool:
     )
 
 
-def _covariance_root(cost: Cost, point: Floats, steps: Floats) -> Floats | None:
-    """A square root of the inverse curvature, measured along the columns of ``steps``."""
+def _covariance_root(cost: Cost, point: Floats, steps: Floats) -> Floats:
+    """A square root of the inverse curvature along the columns of ``steps``, or else NaN."""
+    unknown = np.full_like(steps, np.nan)
     if not np.isfinite(steps).all():
-        return None
+        return unknown
     least = cost(point)
     rises = [_rise(cost, point, least, step) for step in steps.T]
     curvature = 2 * np.diag(rises)
@@ -113,9 +111,9 @@ def _covariance_root(cost: Cost, point: Floats, steps: Floats) -> Floats | None:
         mixed = _rise(cost, point, least, along / 2) - _rise(cost, point, least, across / 2)
         curvature[i, j] = curvature[j, i] = 2 * mixed
     if not np.isfinite(curvature).all():
-        return None
+        return unknown
     values, vectors = np.linalg.eigh(curvature)
-    return steps @ vectors / np.sqrt(values) if values[0] > 0 else None
+    return steps @ vectors / np.sqrt(values) if values[0] > 0 else unknown
 
 
 def _axis_steps(cost: Cost, point: Floats, rise: float) -> Floats:

@@ -70,6 +70,20 @@ def test_a_numerical_fit_follows_the_units(offset, scale):
     assert_allclose(moved.sigma / scale, plain.sigma, rtol=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_sigma_on_a_curved_ridge_equals_the_exact_information(seed):
+    values = stats.gamma.rvs(5, size=200, random_state=seed)
+    fits = fit_cell(MLE(stats.gamma), values)
+    shape, loc, scale = fits.estimate
+    inverse = 1 / (values - loc)
+    information = [
+        [special.polygamma(1, shape), inverse.mean(), 1 / scale],
+        [inverse.mean(), (shape - 1) * np.mean(inverse**2), 1 / scale**2],
+        [1 / scale, 1 / scale**2, shape / scale**2],
+    ]
+    assert_allclose(fits.sigma, np.sqrt(np.diag(np.linalg.inv(information))), rtol=0.01)
+
+
 def test_fixed_values_come_back_exactly():
     fits = fit_cell(MLE(stats.gamma, floc=-0.1, fscale=0.7), GAMMA)
     assert_array_equal(fits.estimate[1:], [-0.1, 0.7])
@@ -85,7 +99,7 @@ def test_irregular_models_vote_without_sigma(distribution):
 @pytest.mark.parametrize(
     ("law", "sigma"),
     [
-        (stats.poisson(3, loc=2), lambda mu: np.sqrt(mu)),
+        (stats.poisson(3, loc=2), np.sqrt),
         (stats.bernoulli(0.3, loc=2), lambda p: np.sqrt(p * (1 - p))),
         (stats.geom(0.2, loc=2), lambda p: p * np.sqrt(1 - p)),
     ],
@@ -115,6 +129,7 @@ def test_discrete_distributions(law, sigma):
         (MLE(lambda theta, rows: theta * rows, start=0), [1, 2]),
         (MLE(lambda theta, rows: -((rows - theta[0]) ** 2), start=[0, 1]), [1, 2, 3]),
         (MLE(lambda theta, rows: -((rows - theta.sum()) ** 2), start=[0, 1]), [1, 2, 3]),
+        (MLE(lambda theta, rows: -((rows - theta.prod()) ** 2), start=[1, 1]), [1, 2, 3]),
     ],
 )
 def test_groups_that_lose_their_vote(estimator, values):
