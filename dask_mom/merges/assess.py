@@ -5,6 +5,7 @@ import numpy as np
 from dask_mom.estimators.base import Fits
 from dask_mom.merges.base import Merge, Outcome, Settings
 from dask_mom.merges.guarantees import result_bounds
+from dask_mom.merges.intervals import allow_for_rare_events
 from dask_mom.merges.survey import take_survey
 from dask_mom.merges.votes import Votes
 
@@ -19,12 +20,15 @@ def assess(votes: Votes[Fits], merge: Merge, settings: Settings) -> Outcome:
     survey = take_survey(votes, settings.corrupted)
     alpha = (1 - settings.confidence) / settings.simultaneous
     merged = merge.combine(votes, survey, alpha)
+    if settings.of_means:
+        merged = allow_for_rare_events(survey, alpha, merged)
     bound, tight_bound = result_bounds(votes, merge, survey, settings)
 
     census = survey.census
     empty = census.n_groups == 0
     overrun = not merge.robust and bool(settings.corrupted)
-    breakdown = ~empty & (survey.breakdown | ~np.isfinite(merged.estimate) | overrun)
+    overflowed = ~np.isfinite(merged.estimate) | np.isinf(merged.stderr)
+    breakdown = ~empty & (survey.breakdown | overflowed | overrun)
     lower = np.where(breakdown, -np.inf, np.minimum(merged.lower, merged.estimate))
     upper = np.where(breakdown, np.inf, np.maximum(merged.upper, merged.estimate))
     return Outcome(

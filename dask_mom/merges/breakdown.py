@@ -27,7 +27,7 @@ def camp_ranks(n_groups: Ints) -> Ints:
 
 
 @np.errstate(all="ignore")
-def is_split(camps: Floats, n_groups: Ints, within: Floats) -> Bools:
+def is_split(camps: Floats, n_groups: Ints, within: Floats, rounding: Floats) -> Bools:
     """Whether the votes form two camps, too far apart for chance.
 
     ``within`` is the standard error of one vote, or NaN. Without it, two sets of ties may be the
@@ -35,7 +35,9 @@ def is_split(camps: Floats, n_groups: Ints, within: Floats) -> Bools:
     """
     widths = (camps[..., 1] - camps[..., 0]) + (camps[..., 3] - camps[..., 2])
     gap = camps[..., 2] - camps[..., 1]
-    beyond_noise = np.where(np.isnan(within), widths > 0, gap > _LEAST_GAP_IN_ERRORS * within)
+    beyond_noise = np.where(
+        np.isnan(within), widths > rounding, gap > _LEAST_GAP_IN_ERRORS * within
+    )
     return beyond_noise & (gap > once_per_distinct(_chance_gap, n_groups) * widths)
 
 

@@ -32,11 +32,16 @@ class Census(NamedTuple):
     mean_root_size: Floats  # the mean of √n
     mean_inverse_root_size: Floats
 
+    @property
+    def few_rows(self) -> Bools:
+        """So few that discrete rows may be constant within their groups by chance."""
+        return self.n_obs - self.n_groups < 20
+
 
 @np.errstate(all="ignore")
 def take_census(votes: Votes[Fits]) -> Census:
     n_groups, n_obs, n_unfit, n_constant, roots, inverse_roots = votes.reduce(_totals)
-    negated_min_size, max_size = votes.reduce(_size_extremes, np.fmax)
+    negated_min_size, max_size = votes.reduce(_size_extremes, larger)
     equal = not np.any(-negated_min_size < max_size)
     ordered = votes.select(estimates, _centre_and_camp_ranks)
     median = midpoint(ordered[..., 0], ordered[..., 1])
@@ -59,6 +64,11 @@ def take_census(votes: Votes[Fits]) -> Census:
         mean_root_size=roots / n_groups,
         mean_inverse_root_size=inverse_roots / n_groups,
     )
+
+
+def larger(first: Floats, second: Floats) -> Floats:
+    """Combines the maxima of two parts; NaN is a part with none."""
+    return np.fmax(first, second)
 
 
 def estimates(fits: Fits) -> Floats:

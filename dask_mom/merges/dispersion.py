@@ -39,8 +39,9 @@ def judge_dispersion(
     freedom, squares = sums
     within = unit * np.sqrt(squares / freedom)
     root_size = np.sqrt(census.typical_size)
-    constant = np.maximum(pool.sigma / root_size, within) <= census.rounding
-    ratio = np.where(constant, np.nan, pool.sigma / within)
+    agreeing = pool.sigma / root_size <= census.rounding
+    undefined = (within <= census.rounding) & (agreeing | census.few_rows)
+    ratio = np.where(undefined, np.nan, pool.sigma / within)
     # Rounding the freedom down to a power of 2 errs on the quiet side and leaves few quantiles.
     coarse_freedom = np.exp2(np.floor(np.log2(freedom)))
     chance = once_per_distinct(

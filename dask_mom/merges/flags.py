@@ -19,6 +19,8 @@ MAD_TO_SIGMA = 1 / float(special.ndtri(0.75))
 # The MAD of k normal values is as noisy as a standard deviation with 0.37·k degrees of freedom.
 _MAD_EFFICIENCY = 0.37
 _FALSE_FLAG_RATE = 1e-3
+# Data is sparse if no more rows than this, and under a tenth, carry a typical group's spread.
+_SPIKES_PER_GROUP = 2.5
 # In sparse data, an event up to this many times the typical one is still an event.
 _LARGEST_EVENT = 30.0
 
@@ -86,8 +88,9 @@ def make_ruler(votes: Votes[Fits], census: Census) -> Ruler:
     between = MAD_TO_SIGMA * votes.median(partial(_distances, ruler))
     event = _event_sigma(votes, census) / np.sqrt(census.typical_size)
     within = np.maximum(census.sigma / np.sqrt(census.typical_size), event)
-    # Only for a mean does a sigma of zero prove that the rows are constant.
-    blind = np.isnan(within) | ((within <= census.rounding) & np.isnan(census.third_moment))
+    # Only for means, and of enough rows, does a sigma of zero show that the data is constant.
+    unproven = np.isnan(census.third_moment) | census.few_rows
+    blind = ~np.isfinite(within) | ((within <= census.rounding) & unproven)
     scale = np.maximum(between, within)
     if blind.any():
         scale = np.where(blind, _scale_without_sigma(votes, census, ruler, between), scale)
@@ -107,10 +110,9 @@ def _distances(ruler: Ruler, fits: Fits) -> Floats:
 def _event_sigma(votes: Votes[Fits], census: Census) -> Floats:
     """In data that is constant but for rare events, the sigma of a group that holds some."""
     rows = _rows_behind_spread(census.typical_size, census.sigma, census.third_moment)
-    sparse = (4 * census.n_constant >= census.n_groups) | (
-        rows < np.minimum(census.typical_size / 10, 2.5)
-    )
-    sparse &= census.n_constant < census.n_groups
+    spiky = rows < np.minimum(census.typical_size / 10, _SPIKES_PER_GROUP)
+    often_constant = 4 * census.n_constant >= census.n_groups
+    sparse = (spiky | often_constant) & (census.n_constant < census.n_groups)
     if not sparse.any():
         return np.zeros_like(census.centre)
     sigma = votes.median(partial(_event_sigmas, (census.sigma > census.rounding)[..., None]))

@@ -65,7 +65,7 @@ class GeometricMedian(Merge):
         object.__setattr__(self, "max_steps", whole_number("max_steps", self.max_steps, 1))
 
     def admit(self, votes: Votes[Fits]) -> Votes[Fits]:
-        present = votes.reduce(lambda fits: voted(fits).any(axis=-1, keepdims=True), np.logical_or)
+        present = votes.reduce(lambda fits: voted(fits).sum(axis=-1, keepdims=True)) > 0
         ragged = votes.reduce(partial(_is_ragged, present), max)
         return _Complete(votes, present) if ragged else votes
 

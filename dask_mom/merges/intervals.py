@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from dask_mom.arrays import Floats
+from dask_mom.arrays import Bools, Floats
 from dask_mom.estimators.base import Fits
 from dask_mom.merges.base import Merged
-from dask_mom.merges.census import estimates
+from dask_mom.merges.census import estimates, larger
 from dask_mom.merges.flags import Ruler
 from dask_mom.merges.survey import Survey
 from dask_mom.merges.votes import Votes
@@ -23,7 +23,7 @@ def rank_interval(votes: Votes[Fits], survey: Survey, alpha: float) -> tuple[Flo
     lower, upper = ends[..., 0], ends[..., 1]
     if survey.trusts_flags and survey.n_flagged.any():
         # An end may land on a flagged group. The range of the others covers at least as often.
-        negated_least, greatest = votes.reduce(partial(_unflagged_range, survey.ruler), np.maximum)
+        negated_least, greatest = votes.reduce(partial(_unflagged_range, survey.ruler), larger)
         lower, upper = np.maximum(lower, -negated_least), np.minimum(upper, greatest)
     return np.where(rank > 0, lower, -np.inf), np.where(rank > 0, upper, np.inf)
 
@@ -35,6 +35,27 @@ def t_margin(stderr: Floats, n_groups: Floats, alpha: float) -> Floats:
     return np.where(n_groups > 1, quantile * stderr, np.inf)
 
 
+@np.errstate(all="ignore")
+def unflagged_mean(survey: Survey, alpha: float) -> Merged:
+    """The size-weighted mean of the unflagged groups, with its t interval."""
+    pool = survey.unflagged
+    stderr = survey.sigma / np.sqrt(pool.n_obs)
+    margin = t_margin(stderr, pool.n_groups, alpha)
+    return Merged(pool.mean, pool.mean - margin, pool.mean + margin, stderr)
+
+
+def allow_for_rare_events(survey: Survey, alpha: float, merged: Merged) -> Merged:
+    """In sparse data, take in the t interval of the mean.
+
+    Most groups then hold too few events, and all the middle ones may agree on a wrong value.
+    """
+    sparse = survey.ruler.event[..., 0] > 0
+    if not sparse.any():
+        return merged
+    mean = unflagged_mean(survey, alpha)
+    return _widened(merged, sparse, mean.lower, mean.upper)
+
+
 def allow_for_unflagged(votes: Votes[Fits], survey: Survey, alpha: float, merged: Merged) -> Merged:
     """Where more groups are declared corrupted than are flagged, take in the rank interval.
 
@@ -43,10 +64,13 @@ def allow_for_unflagged(votes: Votes[Fits], survey: Survey, alpha: float, merged
     hidden = survey.corrupted > survey.n_flagged
     if not hidden.any():
         return merged
-    lower, upper = rank_interval(votes, survey, alpha)
+    return _widened(merged, hidden, *rank_interval(votes, survey, alpha))
+
+
+def _widened(merged: Merged, where: Bools, lower: Floats, upper: Floats) -> Merged:
     return merged._replace(
-        lower=np.where(hidden, np.minimum(merged.lower, lower), merged.lower),
-        upper=np.where(hidden, np.maximum(merged.upper, upper), merged.upper),
+        lower=np.where(where, np.minimum(merged.lower, lower), merged.lower),
+        upper=np.where(where, np.maximum(merged.upper, upper), merged.upper),
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from dask_mom.arrays import Floats
 from dask_mom.estimators.base import Fits
 from dask_mom.merges.base import Merge, Merged
-from dask_mom.merges.census import voted
+from dask_mom.merges.census import larger, voted
 from dask_mom.merges.intervals import t_margin
 from dask_mom.merges.pooling import Pool, as_unit, pool_sums
 from dask_mom.merges.survey import Survey
@@ -25,7 +25,7 @@ class Mean(Merge):
     @np.errstate(all="ignore")
     def combine(self, votes: Votes[Fits], survey: Survey, alpha: float) -> Merged:
         centre = survey.census.centre
-        unit = as_unit(votes.reduce(partial(_farthest, centre), np.fmax))
+        unit = as_unit(votes.reduce(partial(_farthest, centre), larger))
         sums = votes.reduce(lambda fits: pool_sums(fits, voted(fits), centre, unit))
         pool = Pool.from_sums(sums, centre, unit)
         stderr = np.where(pool.n_groups > 1, pool.sigma, survey.sigma) / np.sqrt(pool.n_obs)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dask_mom.estimators.base import Fits
 from dask_mom.merges.base import Merge, Merged
-from dask_mom.merges.intervals import allow_for_unflagged, t_margin
+from dask_mom.merges.intervals import allow_for_unflagged, unflagged_mean
 from dask_mom.merges.survey import Survey
 from dask_mom.merges.votes import Votes
 
@@ -18,11 +18,7 @@ class Reweighted(Merge):
     It has no finite-sample bound, and a shift too small to be flagged passes unseen.
     """
 
-    @np.errstate(all="ignore")
     def combine(self, votes: Votes[Fits], survey: Survey, alpha: float) -> Merged:
-        pool = survey.unflagged
-        estimate = np.where(np.isfinite(survey.census.median), pool.mean, survey.census.median)
-        stderr = survey.sigma / np.sqrt(pool.n_obs)
-        margin = t_margin(stderr, pool.n_groups, alpha)
-        merged = Merged(estimate, estimate - margin, estimate + margin, stderr)
-        return allow_for_unflagged(votes, survey, alpha, merged)
+        merged = allow_for_unflagged(votes, survey, alpha, unflagged_mean(survey, alpha))
+        median = survey.census.median
+        return merged._replace(estimate=np.where(np.isfinite(median), merged.estimate, median))

@@ -22,6 +22,8 @@ from dask_mom.theory.univariate import m_estimator_bound
 
 # Scores never see a residual beyond this, so x/√(1 + x²) neither overflows nor meets inf/inf.
 LARGEST_RESIDUAL = 1e30
+# The MAD of three estimates is so erratic that a 95% sandwich interval covers under 90%.
+_FEWEST_GROUPS = 4
 
 
 class ScoreMerge(Merge):
@@ -52,6 +54,7 @@ class ScoreMerge(Merge):
             clean_estimate, _ = equation.solve(votes, survey)
         stderr = equation.sandwich(votes, clean_estimate, survey.unflagged.n_groups)
         margin = t_margin(stderr, survey.unflagged.n_groups, alpha)
+        margin = np.where(survey.unflagged.n_groups < _FEWEST_GROUPS, np.inf, margin)
         merged = Merged(
             estimate,
             np.minimum(estimate, clean_estimate) - margin,
@@ -60,7 +63,10 @@ class ScoreMerge(Merge):
             converged,
         )
         merged = allow_for_unflagged(votes, survey, alpha, merged)
-        return _median_unless(scaled & np.isfinite(stderr), merged, votes, survey, alpha)
+        # With no scale the estimate is the median; with no slope it borrows the median's interval.
+        usable = scaled & np.isfinite(stderr) & (stderr > 0)
+        merged = _median_unless(usable, merged, votes, survey, alpha)
+        return merged._replace(estimate=np.where(scaled, estimate, survey.census.median))
 
     def bounds(
         self, votes: Votes[Fits], survey: Survey, premises: Premises
@@ -79,7 +85,7 @@ class _Equation:
     ruler: Ruler | None = None  # leaves out the groups that it flags
 
     def solve(self, votes: Votes[Fits], survey: Survey) -> tuple[Floats, Bools]:
-        slope = survey.census.n_groups * self._typical_slope()
+        slope = survey.census.n_groups.astype(np.float64) * self._typical_slope()
         root, found = find_roots(lambda shift: votes.reduce(partial(self._sum, shift)), slope)
         return self.centre + self.scale * root, found
 
@@ -88,7 +94,8 @@ class _Equation:
         step = np.minimum(1.5 / np.cbrt(n_groups), 1)
         shift = (estimate - self.centre) / self.scale
         squares, fall = votes.reduce(partial(self._sandwich_sums, shift, step))
-        return self.scale * np.sqrt(squares * n_groups / (n_groups - 1)) * (2 * step / fall)
+        spread = np.sqrt(squares * n_groups / (n_groups - 1))
+        return np.asarray(self.scale * (spread * 2 * step / fall))
 
     def _typical_slope(self) -> float:
         """ψ's chord at 1, or further out if ψ is still flat there."""
@@ -101,7 +108,8 @@ class _Equation:
     def _sandwich_sums(self, shift: Floats, step: Floats, fits: Fits) -> Floats:
         kept = self._kept(fits)
         fall = self._scores(shift - step, fits, kept) - self._scores(shift + step, fits, kept)
-        return np.stack([np.square(self._scores(shift, fits, kept)), fall]).sum(axis=-1)
+        squares = np.square(self._scores(shift, fits, kept))
+        return np.stack([squares.sum(axis=-1), fall.sum(axis=-1)])
 
     def _kept(self, fits: Fits) -> Bools:
         kept = voted(fits) if self.ruler is None else self.ruler.unflagged(fits)
@@ -130,7 +138,6 @@ def _distances(centre: Floats, fits: Fits) -> Floats:
 def _median_unless(
     usable: Bools, merged: Merged, votes: Votes[Fits], survey: Survey, alpha: float
 ) -> Merged:
-    """With no scale, or no slope to pin the root down, the median is the M-estimate."""
     if np.all(usable | (survey.census.n_groups == 0)):
         return merged
     median = Median().combine(votes, survey, alpha)

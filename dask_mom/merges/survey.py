@@ -65,7 +65,8 @@ def _unflagged_sums(ruler: Ruler, unit: Floats, fits: Fits) -> Floats:
 
 def _has_broken_down(census: Census, ruler: Ruler, n_flagged: Ints, declared: int) -> Bools:
     rivals = camp_size(census.n_groups)
-    divided = (n_flagged >= rivals) | is_split(census.camps, census.n_groups, ruler.within[..., 0])
+    divided = is_split(census.camps, census.n_groups, ruler.within[..., 0], census.rounding)
+    divided |= n_flagged >= np.maximum(rivals, 4)  # heavy tails alone can flag three of seven
     # A user who declares that many bad groups has said that the majority is the clean one.
     divided &= declared < np.maximum(rivals, n_flagged)
     unbounded = ~np.isfinite(census.median) | np.isinf(ruler.between[..., 0])
