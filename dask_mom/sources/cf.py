@@ -63,13 +63,18 @@ def _coordinate(
 ) -> xr.Variable | None:
     try:
         stored = find(name)
-        if stored is None or not stored.sizes.items() <= labelled.sizes.items():
+        if stored is None:
+            return None
+        # NetCDF 3 spells text along one more dimension.
+        is_spelled = stored.dtype == "S1" and not set(stored.dims[-1:]) <= set(labelled.dims)
+        sizes = list(stored.sizes.items())[: stored.ndim - is_spelled]
+        if not set(sizes) <= set(labelled.sizes.items()):
             return None
         if stored.size <= LARGEST_LOADED:
             stored = stored.compute()
         # Under another name, or xarray would load it to build an index.
         alias = f"{name} values"
-        decoded = xr.decode_cf(xr.Dataset({alias: stored}), concat_characters=False)
+        decoded = xr.decode_cf(xr.Dataset({alias: stored}), concat_characters=is_spelled)
         coord = decoded.variables[alias]
         return coord.compute() if coord.size <= LARGEST_LOADED else coord
     except MemoryError:

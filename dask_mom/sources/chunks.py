@@ -98,12 +98,20 @@ def is_transient(error: Exception) -> bool:
     return any(word in kind.__name__ for kind in type(error).__mro__ for word in _NETWORK_ERRORS)
 
 
-def retried(read: Callable[..., Result], *args: object) -> Result:
-    for pause in RETRY_PAUSES:
-        try:
-            return read(*args)
-        except Exception as error:
-            if not is_transient(error):
-                raise
-        time.sleep(pause)
-    return read(*args)
+class Retrier:
+    """Retries transient errors. Its pauses are rationed, so that a dead disk stalls no task."""
+
+    def __init__(self) -> None:
+        self._seconds_left = 5 * sum(RETRY_PAUSES)
+
+    def run(self, read: Callable[..., Result], *args: object) -> Result:
+        for pause in RETRY_PAUSES:
+            try:
+                return read(*args)
+            except Exception as error:
+                if not is_transient(error):
+                    raise
+            if pause <= self._seconds_left:
+                self._seconds_left -= pause
+                time.sleep(pause)
+        return read(*args)

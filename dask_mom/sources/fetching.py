@@ -18,7 +18,7 @@ from zarr.core.sync import sync
 from zarr.storage import LocalStore, ZipStore
 
 from dask_mom.sources.buffers import scratch
-from dask_mom.sources.chunks import RETRY_PAUSES, DamageError, is_transient, retried
+from dask_mom.sources.chunks import RETRY_PAUSES, DamageError, Retrier, is_transient
 from dask_mom.sources.idle import IdleCache
 
 Bytes: TypeAlias = NDArray[np.uint8]
@@ -34,8 +34,9 @@ class LocalFiles:
 
     root: str
 
-    def start(self, keys: Sequence[str], limit: float) -> Fetch:  # noqa: ARG002
-        return partial(retried, self._read, limit)
+    def start(self, _keys: Sequence[str], limit: float, /) -> Fetch:
+        """Prepare to fetch a region's chunks. A file of more than ``limit`` bytes is damaged."""
+        return partial(Retrier().run, self._read, limit)
 
     def _read(self, limit: float, key: str, offered: Bytes | None) -> Bytes | None:
         try:
@@ -48,8 +49,9 @@ class LocalFiles:
             size = os.fstat(file.fileno()).st_size
             if size > limit:
                 raise DamageError(f"it has {size} bytes, far more than its values can take")
-            fits = offered is not None and offered.size == size
-            data = offered if offered is not None and fits else scratch("file", (size,), np.uint8)
+            data = offered
+            if data is None or data.size != size:
+                data = scratch("file", (size,), np.uint8)
             done = 0
             while done < size:
                 count = file.readinto(data.data[done:])
@@ -65,9 +67,11 @@ class StoreObjects:
 
     store: Store | Path
 
-    def start(self, keys: Sequence[str], limit: float) -> Fetch:  # noqa: ARG002
+    def start(self, keys: Sequence[str], _limit: float, /) -> Fetch:
         try:
-            store = retried(open_zip, self.store) if isinstance(self.store, Path) else self.store
+            store = self.store
+            if isinstance(store, Path):
+                store = Retrier().run(open_zip, store)
         except (OSError, zipfile.BadZipFile) as error:
             answers: list[Bytes | Exception | None] = [error] * len(keys)
         else:

@@ -39,6 +39,8 @@ def open_source(
     >>> source.dims, source.grid.shape, source.itemsize
     (('dim_0', 'dim_1'), (5, 3), 4)
     """
+    if not isinstance(variable, Hashable):
+        raise TypeError(f"variable must be one name or None; got {variable!r}.")
     if isinstance(data, tuple) and not all(isinstance(item, Number) for item in data):
         if len(data) != 2 or variable is not None:
             raise ValueError(

@@ -13,7 +13,7 @@ from dask_mom.arrays import Region, Values
 from dask_mom.grid import Grid, region_shape
 from dask_mom.sources.blocks import virtual_grid
 from dask_mom.sources.buffers import scratch
-from dask_mom.sources.chunks import ChunkedReader, pieces, retried, within
+from dask_mom.sources.chunks import ChunkedReader, Retrier, pieces, within
 from dask_mom.sources.decoding import Decoding
 from dask_mom.sources.identity import content_facts, file_facts
 from dask_mom.sources.labels import Labels, block_format
@@ -38,12 +38,12 @@ class SlicedReader(ChunkedReader):
                 pass  # The walk below finds the chunk to blame.
         values = scratch("pieces", region_shape(region), self.dtype)
         values.fill(np.nan)
-        faults = []
+        faults, retrier = [], Retrier()
         for piece in pieces(self.grid, region):
             if piece.chunk in omit:
                 continue
             try:
-                values[piece.in_region] = retried(self.load, within(region, piece.in_region))
+                values[piece.in_region] = retrier.run(self.load, within(region, piece.in_region))
             except Exception as error:
                 faults.append(self.unreadable(piece, error, policy))
         return Block(values, faults)

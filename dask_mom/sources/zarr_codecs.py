@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 from zarr.buffer.cpu import Buffer
 from zarr.storage import MemoryStore, StorePath
 
-from dask_mom.arrays import Region
+from dask_mom.arrays import Bools, Region
 from dask_mom.grid import Grid
 from dask_mom.sources.chunks import DamageError, pieces
 from dask_mom.sources.direct import DirectCodec, blosc_size, direct_v2, direct_v3
 from dask_mom.sources.fetching import Bytes
 
+Part = Region | Bools  # of an array
 _NOT_WRITTEN = 2**64 - 1
 
 
@@ -27,13 +28,25 @@ class LibraryCodec:
     metadata: Mapping[str, Any]
     ends_in_blosc: bool
 
-    def decode(self, data: Bytes, part: Region, out: NDArray[Any]) -> None:
+    def decode(self, data: Bytes, part: Region, out: NDArray[Any]) -> list[Part]:
+        """Put a part of the chunk into ``out``, and return where values were absent."""
         if self.ends_in_blosc:
             blosc_size(data)
+        out[...] = first = self._decoded(data, part, self.metadata["fill_value"])
+        if all(codec["name"] != "sharding_indexed" for codec in self.metadata.get("codecs", ())):
+            return []
+        # zarr-python fills absent inner chunks in silence. They change when the fill does.
+        fill = not self.metadata["fill_value"]
+        second = self._decoded(data, part, fill if out.dtype.kind == "b" else int(fill))
+        absent = (first != second) & ~np.isnan(second)
+        return [absent] if absent.any() else []
+
+    def _decoded(self, data: Bytes, part: Region, fill: object) -> NDArray[Any]:
         contents: dict[str, Any] = {}
-        array = zarr.Array.from_dict(StorePath(MemoryStore(contents)), dict(self.metadata))
+        metadata = {**self.metadata, "fill_value": fill}
+        array = zarr.Array.from_dict(StorePath(MemoryStore(contents)), metadata)
         contents[array.metadata.encode_chunk_key((0,) * array.ndim)] = Buffer.from_array_like(data)
-        out[...] = array[part]
+        return np.asarray(array[part])
 
 
 @dataclass(frozen=True)
@@ -45,10 +58,10 @@ class ShardCodec:
     index: DirectCodec
     index_is_first: bool
 
-    def decode(self, data: Bytes, part: Region, out: NDArray[Any]) -> list[Region]:
+    def decode(self, data: Bytes, part: Region, out: NDArray[Any]) -> list[Part]:
         """Put a part of the shard into ``out``, and return where inner chunks were absent."""
         entries = self._entries(data)
-        absent = []
+        absent: list[Part] = []
         for piece in pieces(self.grid, part):
             start, size = entries[piece.chunk].tolist()
             if start == size == _NOT_WRITTEN:
@@ -83,7 +96,8 @@ def codec_for(metadata: Mapping[str, Any], shape: tuple[int, ...], dtype: np.dty
         inner_shape = tuple(options["chunk_shape"])
         grid = Grid.regular(shape, inner_shape)
         index = direct_v3(options["index_codecs"], (math.prod(grid.counts), 2), np.dtype("u8"))
-        if index is not None and index.compressor is None:
+        is_nested = any(codec["name"] == "sharding_indexed" for codec in options["codecs"])
+        if index is not None and index.compressor is None and not is_nested:
             inner = _chain(metadata, options["codecs"], inner_shape, dtype)
             return ShardCodec(grid, inner, index, options.get("index_location") == "start")
     return _chain(metadata, codecs, shape, dtype)

@@ -18,7 +18,9 @@ from dask_mom.sources.decoding import Decoding
 from dask_mom.sources.direct import DirectCodec
 from dask_mom.sources.fetching import Fetch, LocalFiles, StoreObjects, files_of
 from dask_mom.sources.source import Block, Fault, ReadPolicy, Status
-from dask_mom.sources.zarr_codecs import Codec, codec_for
+from dask_mom.sources.zarr_codecs import Codec, Part, codec_for
+
+_WHOLE: Region = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +53,12 @@ class ZarrReader(ChunkedReader):
 
     def gather(
         self, region: Region, policy: ReadPolicy, omit: frozenset[int], out: NDArray[Any]
-    ) -> tuple[list[Fault], list[tuple[Region, Region]]]:
+    ) -> tuple[list[Fault], list[tuple[Region, Part]]]:
         """Put stored values into ``out``. Lost ones are at ``out[piece][part]`` for each pair."""
         overlaps = list(pieces(self.grid, region))
         wanted = {self.key(piece): piece for piece in overlaps if piece.chunk not in omit}
-        lost: list[tuple[Region, Region]] = [
-            (piece.in_region, ()) for piece in overlaps if piece.chunk in omit
+        lost: list[tuple[Region, Part]] = [
+            (piece.in_region, _WHOLE) for piece in overlaps if piece.chunk in omit
         ]
         faults = []
         fetch = self.files.start(list(wanted), self._size_limit())
@@ -66,22 +68,22 @@ class ZarrReader(ChunkedReader):
                 absent = self._read_chunk(fetch, key, piece.in_chunk, target)
             except Exception as error:
                 faults.append(self.unreadable(piece, error, policy))
-                lost.append((piece.in_region, ()))
+                lost.append((piece.in_region, _WHOLE))
                 continue
             if absent:
-                faults.append(self._absence(piece, absent != [()], policy))
+                faults.append(self._absence(piece, absent[0] is not _WHOLE, policy))
                 for part in absent:
                     target[part] = self.fill
                 if policy.absent == "skip":
                     lost += [(piece.in_region, part) for part in absent]
         return faults, lost
 
-    def _read_chunk(self, fetch: Fetch, key: str, part: Region, out: NDArray[Any]) -> list[Region]:
+    def _read_chunk(self, fetch: Fetch, key: str, part: Region, out: NDArray[Any]) -> list[Part]:
         """Decode part of a chunk into ``out``, and return the parts of ``out`` that are absent."""
         landing = self.codec.landing(out) if isinstance(self.codec, DirectCodec) else None
         data = fetch(key, landing)
         if data is None:
-            return [()]
+            return [_WHOLE]
         if data.size == 0:
             raise DamageError("it is empty")
         return [] if data is landing else self.codec.decode(data, part, out) or []

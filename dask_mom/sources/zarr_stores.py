@@ -3,7 +3,7 @@
 import json
 import posixpath
 import zipfile
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -12,10 +12,10 @@ from typing import Any, TypeAlias
 import xarray as xr
 import zarr
 from zarr.abc.store import Store
-from zarr.storage import LocalStore, MemoryStore, StorePath, ZipStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from dask_mom.sources import cf
-from dask_mom.sources.chunks import describe, retried
+from dask_mom.sources.chunks import Result, Retrier, describe, is_transient
 from dask_mom.sources.fetching import open_zip
 from dask_mom.sources.identity import content_facts, file_facts
 from dask_mom.sources.labels import choose_variable, refuse_variable
@@ -31,6 +31,7 @@ Place: TypeAlias = "Path | str | Store | StorePath | Node"
 def zarr_source(data: Place, variable: Hashable | None, nodata: object) -> Source:
     """A local path, a URL, a store, a group or an array."""
     node = _open(data)
+    group: zarr.Group | None
     if isinstance(node, zarr.Group):
         array, group = _member(node, variable)
     else:
@@ -79,33 +80,38 @@ def _read_only(store: Store) -> Store:
 
 
 def _open_node(place: StorePath | str, zarr_format: Any = None) -> Node:
+    return _consult(place, lambda: zarr.open(place, mode="r", zarr_format=zarr_format))
+
+
+def _consult(place: object, read_metadata: Callable[[], Result]) -> Result:
+    """Retry what is transient, and put what is not into plain words."""
     try:
-        return retried(partial(zarr.open, place, mode="r", zarr_format=zarr_format))
+        return Retrier().run(read_metadata)
     except FileNotFoundError:
         raise FileNotFoundError(f"There is no Zarr array or group at {place}.") from None
-    except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{place} cannot be opened as Zarr: {describe(error)}.") from None
+    except (MemoryError, ImportError, Warning):
+        raise
+    except Exception as error:
+        kind = OSError if isinstance(error, OSError) or is_transient(error) else ValueError
+        raise kind(f"The Zarr metadata at {place} cannot be read: {describe(error)}.") from None
 
 
-def _member(root: zarr.Group, variable: Hashable | None) -> tuple[Array, zarr.Group]:
+def _member(root: zarr.Group, variable: Hashable | None) -> tuple[Array, zarr.Group | None]:
     """The array that ``variable`` names, or the only data variable, and the group it is in."""
-    path = None if variable is None else str(variable).strip("/")
-    node = root.get(path) if path else None
+    place, path = root.store_path, "" if variable is None else str(variable).strip("/")
+    node = _consult(place / path, lambda: root.get(path)) if path else None
     if isinstance(node, zarr.Group):
         return _member(node, None)
     if node is None:
-        names = sorted(_data_paths(root))
-        if not names and variable is None:
+        names = _consult(place, lambda: sorted(_data_paths(root)))
+        if not names:
             raise ValueError(
-                f"No numeric data variable was found in {root.store_path}. "
-                "If the store cannot be listed, name one with variable=."
+                f"No numeric data variable was found in {place}; got variable={variable!r}. "
+                "If the store cannot be listed, variable must name an array."
             )
-        path = str(choose_variable(variable, names, str(root.store_path)))
-        node = root[path]
-    folder = posixpath.dirname(path or "")
-    group = root[folder] if folder else root
-    assert isinstance(node, zarr.Array) and isinstance(group, zarr.Group)  # noqa: PT018
-    return node, group
+        return _member(root, choose_variable(variable, names, str(place)))
+    group = root.get(posixpath.dirname(path)) if "/" in path else root
+    return node, group if isinstance(group, zarr.Group) else None
 
 
 def _data_paths(group: zarr.Group) -> Iterator[str]:
@@ -123,15 +129,26 @@ def _data_paths(group: zarr.Group) -> Iterator[str]:
 def _within_parent(array: Array) -> tuple[Array, zarr.Group | None]:
     """The group around an array, which holds its coordinates, even if it is outside the store."""
     store, zarr_format = array.store, array.metadata.zarr_format
-    with suppress(OSError, ValueError, KeyError, TypeError):
+    with suppress(Exception):  # Whatever is above, or may not be looked at, is not needed.
         if array.path:
             place = StorePath(store, posixpath.dirname(array.path))
             return array, zarr.open_group(place, mode="r", zarr_format=zarr_format)
-        if type(store) is LocalStore:
-            above, name = LocalStore(store.root.parent, read_only=True), store.root.name
+        if outside := _one_level_up(store):
+            above, name = outside
             group = zarr.open_group(above, mode="r", zarr_format=zarr_format)
             return zarr.open_array(above, path=name, mode="r", zarr_format=zarr_format), group
     return array, None
+
+
+def _one_level_up(store: Store) -> tuple[Store, str] | None:
+    """The store that holds this one, and this one's name in it."""
+    if type(store) is LocalStore:
+        return LocalStore(store.root.parent, read_only=True), store.root.name
+    if type(store) is FsspecStore:
+        folder, name = posixpath.split(store.path.rstrip("/"))
+        if folder.partition("://")[2] or ("://" not in store.path and folder):
+            return FsspecStore(store.fs, True, folder, store.allowed_exceptions), name
+    return None
 
 
 def _sibling(group: zarr.Group | None, name: str) -> xr.Variable | None:
@@ -141,10 +158,7 @@ def _sibling(group: zarr.Group | None, name: str) -> xr.Variable | None:
 
 def _facts(array: Array, reader: ZarrReader) -> dict[str, str]:
     metadata = {**array.metadata.to_dict(), "attributes": None}
-    facts = {
-        "dtype": str(array.dtype),
-        "metadata": json.dumps(metadata, sort_keys=True, default=str),
-    }
+    facts = {"dtype": str(array.dtype), "metadata": _text(metadata)}
     store = array.store
     if isinstance(store, LocalStore):
         return facts | file_facts(store.root / array.path)
@@ -153,4 +167,8 @@ def _facts(array: Array, reader: ZarrReader) -> dict[str, str]:
     if isinstance(store, MemoryStore):
         policy = ReadPolicy(on_error="skip")
         return facts | content_facts(reader.grid, lambda part: reader.read(part, policy).values)
-    return facts | {"location": str(array.store_path)}
+    return facts | {"location": str(array.store_path), "attributes": _text(dict(array.attrs))}
+
+
+def _text(document: object) -> str:
+    return json.dumps(document, sort_keys=True, default=str)

@@ -1,0 +1,9 @@
+import pytest
+
+from dask_mom.sources import chunks, fetching
+
+
+@pytest.fixture(autouse=True)
+def no_pauses(monkeypatch):
+    for module in (chunks, fetching):
+        monkeypatch.setattr(module, "RETRY_PAUSES", (0,) * len(chunks.RETRY_PAUSES))
