@@ -1,1 +1,60 @@
-"""Robust estimates of arrays too big, too heavy-tailed or too damaged for a plain mean."""
+"""Robust estimates of arrays too big, too heavy-tailed or too damaged for a plain mean.
+
+The names in ``__all__`` are public and will keep working. The modules behind them may change.
+"""
+
+from dask_mom import accessor as _accessor  # noqa: F401  (registers `.mom`)
+from dask_mom import bounds
+from dask_mom._version import __version__
+from dask_mom.api import estimate, local_estimates, median_of_means, merge
+from dask_mom.errors import (
+    BreakdownWarning,
+    CheckpointError,
+    ChunkError,
+    ChunkWarning,
+    ConvergenceWarning,
+    DispersionWarning,
+    FewGroupsWarning,
+    MomWarning,
+)
+from dask_mom.estimators.linear import LinearRegression
+from dask_mom.estimators.logistic import LogisticRegression
+from dask_mom.estimators.mle import MLE
+from dask_mom.estimators.quantile import Quantile
+from dask_mom.merges.geometric import GeometricMedian
+from dask_mom.merges.huber import Huber
+from dask_mom.merges.m_estimator import MEstimator
+from dask_mom.report.suspects import suspects
+from dask_mom.standalone.geometric_median import geometric_median
+from dask_mom.standalone.hodges_lehmann import hodges_lehmann
+from dask_mom.standalone.median import median
+from dask_mom.standalone.u_quantile import u_quantile
+
+__all__ = [
+    "MLE",
+    "BreakdownWarning",
+    "CheckpointError",
+    "ChunkError",
+    "ChunkWarning",
+    "ConvergenceWarning",
+    "DispersionWarning",
+    "FewGroupsWarning",
+    "GeometricMedian",
+    "Huber",
+    "LinearRegression",
+    "LogisticRegression",
+    "MEstimator",
+    "MomWarning",
+    "Quantile",
+    "__version__",
+    "bounds",
+    "estimate",
+    "geometric_median",
+    "hodges_lehmann",
+    "local_estimates",
+    "median",
+    "median_of_means",
+    "merge",
+    "suspects",
+    "u_quantile",
+]

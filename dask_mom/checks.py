@@ -37,6 +37,12 @@ def probability(name: str, value: object) -> float:
     return number
 
 
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
 def one_or_several(
     name: str, value: object, check: Callable[[str, object], Choice]
 ) -> Choice | tuple[Choice, ...]:

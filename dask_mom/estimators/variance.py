@@ -10,7 +10,7 @@ from dask_mom.estimators.moments import Moments, unpack
 class Variance(Moments):
     """The unbiased variance of each cell."""
 
-    unfit_hint = "a variance needs at least two values"
+    unfit_hint = "A variance needs at least two values."
 
     def __repr__(self) -> str:
         return "var"

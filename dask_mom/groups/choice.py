@@ -62,7 +62,9 @@ class Grouping:
         if self.partition == "contiguous":
             return Contiguous(order, len(edges) - 1, edges)
         # Dealt groups owe nothing to the chunks, so neither does their automatic number.
-        k = auto_range(int(edges[-1]))[0] if self.k == "auto" else len(edges) - 1
+        n_rows = int(edges[-1])
+        automatic = max(auto_range(n_rows)[0], math.isqrt(n_rows) // 5)
+        k = automatic if self.k == "auto" else len(edges) - 1
         return Dealt(RowOrder(order.grid), k, self.seed)
 
 

@@ -31,6 +31,10 @@ class Partition(ABC):
     def sizes(self) -> Ints:
         """The number of rows of each group, at most."""
 
+    def groups_per_part(self, n_parts: int) -> int:
+        """Roughly how many groups each of so many equal parts of the rows meets."""
+        return math.ceil(self.k / n_parts)
+
     def covering(self, groups: range) -> list[Region]:
         """Regions that hold all rows of these groups."""
         starts, stops = self.row_ranges(np.array([groups[0], groups[-1]]))
@@ -81,6 +85,9 @@ class Dealt(Partition):
 
     def sizes(self) -> Ints:
         return np.full(self.k, -(-math.prod(self.order.grid.shape) // self.k))
+
+    def groups_per_part(self, n_parts: int) -> int:
+        return min(self.k, math.ceil(math.prod(self.order.grid.shape) / n_parts))
 
 
 def common_runs(several: Sequence[Runs]) -> tuple[Runs, list[Ints]]:

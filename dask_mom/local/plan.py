@@ -1,0 +1,126 @@
+"""A plan cuts the work into jobs. Each reads some blocks and returns a piece."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from dask_mom.arrays import Floats, Ints, Region
+from dask_mom.estimators.base import Estimator, Fits, Shape
+from dask_mom.grid import Grid
+from dask_mom.groups.layout import Layout
+from dask_mom.groups.partition import Partition
+from dask_mom.sources.source import Block, Fault, Reader, ReadPolicy
+
+Position: TypeAlias = tuple[int, ...]
+Fold: TypeAlias = Callable[[Floats, Ints, Floats], None]
+
+
+class Piece(NamedTuple):
+    """What some jobs of one tile know about some groups."""
+
+    groups: Ints  # ascending, and numbered through all partitions
+    summaries: Floats  # (groups, width, cells)
+    faults: list[Fault]
+
+    @classmethod
+    def lost(cls, faults: list[Fault]) -> "Piece":
+        return cls(np.empty(0, np.int64), np.empty((0, 0, 0)), faults)
+
+    @staticmethod
+    def combine(pieces: Sequence["Piece"], fold: Fold | None = None) -> "Piece":
+        """Merge pieces of one tile in order. Without ``fold``, no two may share a group."""
+        faults = [fault for piece in pieces for fault in piece.faults]
+        pieces = [piece for piece in pieces if len(piece.groups)]
+        if not pieces:
+            return Piece.lost(faults)
+        if len(pieces) == 1:
+            return pieces[0]._replace(faults=faults)
+        groups = np.unique(np.concatenate([piece.groups for piece in pieces]))
+        totals = np.zeros((len(groups), *pieces[0].summaries.shape[1:]))
+        if fold is None or len(groups) == sum(len(piece.groups) for piece in pieces):
+            for piece in pieces:
+                totals[groups.searchsorted(piece.groups)] = piece.summaries
+        else:
+            for piece in pieces:
+                fold(totals, groups.searchsorted(piece.groups), piece.summaries)
+        return Piece(groups, totals, faults)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan(ABC):
+    """All that a task needs to know. Jobs form a grid: along the kept axes it is that of tiles."""
+
+    chunks: Grid
+    blocks: Grid  # what is read at once
+    layout: Layout
+    partitions: tuple[Partition, ...]
+    reader: Reader | None  # None if the blocks come from a Dask array
+    policy: ReadPolicy
+    estimator: Estimator
+
+    @property
+    @abstractmethod
+    def jobs(self) -> tuple[int, ...]:
+        """The number of jobs along each axis."""
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """The numbers in a summary, per group and cell."""
+
+    @abstractmethod
+    def blocks_of(self, job: Position) -> list[Position]: ...
+
+    @abstractmethod
+    def jobs_of(self, groups: range) -> slice:
+        """Along the first reduced axis, the jobs that may know about these groups."""
+
+    @abstractmethod
+    def extract(self, job: Position, region: Region, block: Block) -> Any:
+        """What the job keeps of one of its blocks."""
+
+    @abstractmethod
+    def complete(self, job: Position, extracts: Sequence[Any]) -> Piece: ...
+
+    @property
+    def fold(self) -> Fold | None:
+        """Adds summaries up, if several jobs can know about the same group."""
+        return None
+
+    @abstractmethod
+    def finish(self, summaries: Floats) -> Fits: ...
+
+    @property
+    def shape(self) -> Shape:
+        return self.estimator.shape
+
+    @cached_property
+    def first_groups(self) -> Ints:
+        """Where the groups of each partition start in the common numbering, and where they end."""
+        return np.cumsum([0, *(partition.k for partition in self.partitions)])
+
+    @property
+    def tiles(self) -> Grid:
+        """The cells of the estimates, which a joint estimator has none of."""
+        return self.blocks.along(() if self.shape.joint else self.layout.kept)
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.shape.parameters or [None])
+
+    def run(self, job: Position, omit: frozenset[int] = frozenset()) -> Piece:
+        """Do a whole job with the reader, leaving the chunks in ``omit`` untouched."""
+        assert self.reader is not None
+        regions = map(self.blocks.region, self.blocks_of(job))
+        read = self.reader.read
+        return self.complete(
+            job, [self.extract(job, r, read(r, self.policy, omit)) for r in regions]
+        )
+
+    def chunks_of(self, job: Position) -> list[int]:
+        chunks = [self.chunks.chunks_in(self.blocks.region(block)) for block in self.blocks_of(job)]
+        return [int(chunk) for chunk in np.unique(np.concatenate(chunks))]

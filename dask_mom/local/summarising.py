@@ -1,0 +1,86 @@
+"""The plan for mergeable estimators: one job per block, and no raw data moves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dask_mom.arrays import Floats, Ints, Region, Values
+from dask_mom.estimators.base import Fits, Mergeable, Runs
+from dask_mom.groups.partition import common_runs
+from dask_mom.local.plan import Fold, Piece, Plan, Position
+from dask_mom.sources.source import Block
+
+
+@dataclass(frozen=True, eq=False)
+class SummarisingPlan(Plan):
+    """Each block is summarised for every k while it is in memory."""
+
+    estimator: Mergeable
+
+    @property
+    def jobs(self) -> tuple[int, ...]:
+        return self.blocks.counts
+
+    @property
+    def width(self) -> int:
+        return self.estimator.width
+
+    def blocks_of(self, job: Position) -> list[Position]:
+        return [job]
+
+    def jobs_of(self, groups: range) -> slice:
+        rows = self.blocks.along(self.layout.reduced)
+        spans = [
+            rows.spans(region)[0]
+            for partition, first in zip(self.partitions, self.first_groups, strict=False)
+            if (own := range(max(groups.start - first, 0), min(groups.stop - first, partition.k)))
+            for region in partition.covering(own)
+        ]
+        return slice(min(span.start for span in spans), max(span.stop for span in spans))
+
+    def extract(self, job: Position, region: Region, block: Block) -> Piece:  # noqa: ARG002
+        values = self.layout.arrange(block.values)
+        several = [partition.runs(self.layout.of_rows(region)) for partition in self.partitions]
+        if len(several) == 1 or several[0].dealt:
+            parts = [
+                self._summarise(values, runs, partition.k)
+                for runs, partition in zip(several, self.partitions, strict=True)
+            ]
+        else:
+            parts = self._summarise_together(values, several)
+        return Piece.combine(
+            [
+                Piece(groups + first, summaries, [])
+                for (groups, summaries), first in zip(parts, self.first_groups, strict=False)
+            ]
+        )._replace(faults=block.faults)
+
+    def _summarise(self, values: Values, runs: Runs, k: int) -> tuple[Ints, Floats]:
+        if runs.dealt and runs.edges[-1] >= k:
+            return np.arange(k), self.estimator.summarise(values, runs, k)
+        groups = np.unique(runs.labels() if runs.dealt else runs.groups)
+        renumbered = replace(runs, groups=groups.searchsorted(runs.groups))
+        return groups, self.estimator.summarise(values, renumbered, len(groups))
+
+    def _summarise_together(self, values: Values, several: list[Runs]) -> list[tuple[Ints, Floats]]:
+        """Go over the rows once, in cuts that lie within one group of every partition."""
+        runs, groups_of_cuts = common_runs(several)
+        cuts = self.estimator.summarise(values, runs, len(groups_of_cuts[0]))
+        parts = []
+        for groups_of in groups_of_cuts:
+            groups = np.unique(groups_of)
+            totals = np.zeros((len(groups), *cuts.shape[1:]))
+            self.fold(totals, groups.searchsorted(groups_of), cuts)
+            parts.append((groups, totals))
+        return parts
+
+    def complete(self, job: Position, extracts: Sequence[Piece]) -> Piece:  # noqa: ARG002
+        return Piece.combine(extracts)
+
+    @property
+    def fold(self) -> Fold:
+        return self.estimator.accumulate
+
+    def finish(self, summaries: Floats) -> Fits:
+        return self.estimator.finish(summaries)

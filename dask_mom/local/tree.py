@@ -1,0 +1,128 @@
+"""The tree-reduce from the pieces of all jobs to local estimates, tile by tile."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from dask.core import flatten
+from dask.delayed import Delayed, delayed
+
+from dask_mom import limits
+from dask_mom.arrays import Floats
+from dask_mom.estimators.base import Fits
+from dask_mom.grid import region_shape
+from dask_mom.local.jobs import Jobs, unique
+from dask_mom.local.plan import Piece, Plan, Position
+
+_LARGEST_FAN_IN = 64
+
+
+class Estimates(NamedTuple):
+    """Local estimates before they are labelled: lazy at first, then perhaps computed."""
+
+    fits: Any  # shaped (the fields of `Fits`, groups, *cells, parameters)
+    losses: Any  # `Losses`
+
+
+def reduce_pieces(jobs: Jobs, pieces: da.Array) -> Estimates:
+    """If one tile's groups exceed the budget, each page of groups gets a tree of its own."""
+    plan = jobs.plan
+    n_groups = int(plan.first_groups[-1])
+    group_bytes = 8 * plan.width * math.prod(plan.tiles.largest)
+    page_size = max(limits.tile_bytes() // group_bytes, 1)
+    pages = [range(n_groups)[low : low + page_size] for low in range(0, n_groups, page_size)]
+    # A task holds its inputs and their sum. Pieces of dealt groups are each as large as a page.
+    piece_size = min(len(pages[0]), _groups_per_job(plan))
+    fan_in = int(np.clip(page_size // piece_size, 2, _LARGEST_FAN_IN))
+    totals = [_reduce_page(jobs, pieces, page, fan_in) for page in pages]
+
+    fits = [_finish_page(jobs, total, page) for total, page in zip(totals, pages, strict=True)]
+    faults = [_gather_faults(total) for total in totals]
+    losses = delayed(jobs.account, name="mom-losses", pure=False)(delayed(sum)(faults, []))
+    return Estimates(da.concatenate(fits, axis=1), losses)
+
+
+def _groups_per_job(plan: Plan) -> int:
+    n_jobs = math.prod(plan.layout.of_rows(plan.jobs))
+    return sum(partition.groups_per_part(n_jobs) for partition in plan.partitions)
+
+
+def _reduce_page(jobs: Jobs, pieces: da.Array, page: range, fan_in: int) -> da.Array:
+    plan, reduced = jobs.plan, jobs.plan.layout.reduced
+    if len(page) < plan.first_groups[-1]:
+        pieces = pieces.blocks[(slice(None),) * reduced[0] + (plan.jobs_of(page),)]
+    combine = functools.partial(_combine, plan.fold)
+    return _tree(pieces, functools.partial(_select, page), combine, reduced, fan_in)
+
+
+def _tree(
+    pieces: da.Array, start: Any, combine: Any, axes: tuple[int, ...], fan_in: int
+) -> da.Array:
+    long_axes = [axis for axis in axes if pieces.numblocks[axis] > 1]
+    along_each = max(int(fan_in ** (1 / max(len(long_axes), 1))), 2)
+    total: da.Array = da.reduction(
+        pieces,
+        start,
+        combine,
+        axis=axes,
+        dtype=object,
+        split_every=dict.fromkeys(axes, along_each),
+        name="mom-combine",
+        concatenate=False,
+        meta=np.empty((0,) * (pieces.ndim - len(axes)), dtype=object),
+    )
+    return total
+
+
+def _select(page: range, piece: Piece, **_: object) -> Piece:
+    cut = slice(*piece.groups.searchsorted([page.start, page.stop]))
+    return Piece(piece.groups[cut], piece.summaries[cut], piece.faults)
+
+
+def _combine(fold: Any, nested: Any, **_: object) -> Piece:
+    return Piece.combine(list(flatten([nested])), fold)
+
+
+def _finish_page(jobs: Jobs, totals: da.Array, page: range) -> da.Array:
+    plan = jobs.plan
+    n_cell_axes = len(plan.tiles.edges)
+    fits: da.Array = da.map_blocks(
+        functools.partial(_finish, page, jobs.account),
+        jobs.shared_plan,
+        totals,
+        chunks=((len(Fits._fields),), (len(page),), *plan.tiles.sizes, (plan.n_parameters,)),
+        # A joint estimator's one tile along the columns becomes the axis of its parameters.
+        new_axis=[0, 1] if plan.shape.joint else [0, 1, n_cell_axes + 2],
+        meta=np.empty((0,) * (n_cell_axes + 3)),
+        name=unique("finish"),
+    )
+    return fits
+
+
+def _finish(page: range, account: Any, plan: Plan, piece: Piece, block_id: Position) -> Floats:
+    account(piece.faults)  # raises if too many are lost, also where the counts are not asked for
+    tile = region_shape(plan.tiles.region(block_id[2:-1]))
+    summaries = piece.summaries
+    if len(piece.groups) < len(page):
+        summaries = np.zeros((len(page), plan.width, math.prod(tile)))
+        if len(piece.groups):
+            summaries[piece.groups - page.start] = piece.summaries
+    return np.stack(plan.finish(summaries)).reshape(-1, len(page), *tile, plan.n_parameters)
+
+
+def _gather_faults(totals: da.Array) -> Delayed:
+    everything = _tree(
+        totals,
+        _faults_alone,
+        functools.partial(_combine, None),
+        tuple(range(totals.ndim)),
+        _LARGEST_FAN_IN,
+    )
+    faults: Delayed = everything.to_delayed(optimize_graph=False).item().faults
+    return faults
+
+
+def _faults_alone(piece: Piece, **_: object) -> Piece:
+    return Piece.lost(piece.faults)

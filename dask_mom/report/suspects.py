@@ -1,0 +1,178 @@
+"""The answer to "which files should I look at?", as a table."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.delayed import Delayed, delayed
+
+from dask_mom.arrays import Floats, Ints
+from dask_mom.estimators.base import Fits
+from dask_mom.grid import Grid
+from dask_mom.local.scheduler import compute
+from dask_mom.merges.flags import FLAG_THRESHOLD
+from dask_mom.report.scores import scores_of
+from dask_mom.report.whereabouts import Whereabouts
+from dask_mom.results.local_dataset import by_k
+from dask_mom.results.schema import Names, Stored, by_variable
+from dask_mom.sources.source import Status
+
+_REASONS = {
+    Status.UNREADABLE: "unreadable",
+    Status.KILLED: "killed",
+    Status.LATE: "late",
+    Status.FILLED: "absent",
+    Status.ABSENT: "absent",
+}
+_WORST_FIRST = ["unreadable", "killed", "flagged", "unfit", "late", "absent"]
+
+
+def suspects(local: Stored) -> pd.DataFrame:
+    """The groups and chunks that look bad, worst first.
+
+    Parameters
+    ----------
+    local
+        What `local_estimates` returned, or the path where it is stored.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each flagged or unfit group and for each lost chunk, with these columns:
+
+        - ``reason``: ``unreadable``, ``killed``, ``flagged``, ``unfit``, ``late`` or ``absent``.
+        - ``k`` and ``group``: which group it is.
+        - ``score``: its distance from the other groups in robust standard deviations, and
+          ``estimate``: its local estimate, which says on which side. Both are of its worst cell.
+        - ``n_cells``: in how many cells or parameters it is flagged. More is worse.
+        - ``row_start`` and ``row_stop``: its rows, as a slice in C order.
+        - ``time_first`` and ``time_last``, and likewise for each coordinate along the rows.
+        - ``n_chunks`` and ``chunks``: the keys of its chunks, the first 1,000.
+        - ``cause``: why a chunk could not be read.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_mom as dm
+    >>> x = np.random.default_rng(0).normal(size=10_000)
+    >>> x[4200:4300] = 99
+    >>> dm.suspects(dm.local_estimates(x, k=20))[["reason", "group", "row_start", "row_stop"]]
+        reason  group  row_start  row_stop
+    0  flagged      8       4000      4500
+    """
+    datasets = by_variable(local, "local estimates", "local")
+    lazy = {name: lazy_suspects(one, _causes(one)) for name, one in datasets.items()}
+    if any(one.chunks for one in datasets.values()):
+        (tables,) = compute(lazy, progress=None)
+    else:
+        tables = {name: table.compute(scheduler="sync") for name, table in lazy.items()}
+    if None in tables:
+        return pd.DataFrame(tables[None])
+    return _worst_first(pd.concat(tables, names=["variable"]).reset_index("variable"))
+
+
+def _causes(local: xr.Dataset) -> dict[str, str]:
+    return dict(json.loads(local.attrs.get("chunk_errors", "{}")))
+
+
+def lazy_suspects(local: xr.Dataset, causes: dict[str, str] | Delayed) -> Delayed:
+    """The table, as a task that shares its pass over the data with whatever else is computed."""
+    names = Names.of(local)
+    chunk_edges = Whereabouts(local).cell_chunks(dict(local.sizes))
+    numbered = local.assign_coords(
+        {names["place"]: (names["group"], np.arange(local.sizes[names["group"]]))}
+    )
+    findings = [part for _, one in by_k(numbered) for part in _findings(one, chunk_edges)]
+    slim = local.drop_vars([names[field] for field in Fits._fields])
+    # The sizes of the kept dimensions would go with the estimates, where they have no coordinate.
+    slim = slim.assign_coords({dim: np.arange(edges[-1]) for dim, edges in chunk_edges.items()})
+    table: Delayed = delayed(_table, pure=False)(slim, findings, causes)
+    return table
+
+
+def _findings(local: xr.Dataset, chunk_edges: dict[str, Ints]) -> Iterator[Delayed]:
+    names, scores = Names.of(local), scores_of(local)
+    fields = [local.variables[names[f]].transpose(*scores.dims).data for f in ("estimate", "n_obs")]
+    places, find = local[names["place"]].to_numpy(), delayed(_find, pure=False)
+    axes = {scores.dims.index(dim): edges for dim, edges in chunk_edges.items()}
+    if not isinstance(scores.data, da.Array):
+        yield find(scores.data, *fields, (0,) * scores.ndim, places, axes)
+        return
+    grid = Grid.from_sizes(scores.data.chunks)
+    arrays = [scores.data, *(da.asarray(field).rechunk(grid.sizes) for field in fields)]
+    blocks = [array.to_delayed(optimize_graph=False) for array in arrays]
+    for position in np.ndindex(grid.counts):
+        corner = tuple(part.start for part in grid.region(position))
+        yield find(*(block[position] for block in blocks), corner, places, axes)
+
+
+def _find(
+    scores: Floats,
+    estimate: Floats,
+    n_obs: Ints,
+    corner: tuple[int, ...],
+    places: Ints,
+    axes: dict[int, Ints],
+) -> pd.DataFrame:
+    """The bad votes of one block, added up by group and by chunk of the kept dimensions."""
+    unfit = np.isnan(estimate) & (n_obs > 0)
+    index = np.nonzero((np.abs(scores) > FLAG_THRESHOLD) | unfit)
+    tile = np.zeros_like(index[-1])
+    for axis, edges in axes.items():
+        tile = tile * (len(edges) - 1) + edges.searchsorted(index[axis] + corner[axis], "right") - 1
+    votes = pd.DataFrame(
+        {
+            "unfit": unfit[index],
+            "place": places[index[-1]],
+            "tile": tile,
+            "score": np.abs(scores[index]),
+            "estimate": estimate[index],
+            "n_cells": 1,
+        }
+    )
+    return _add_up(votes, ["unfit", "place", "tile"])
+
+
+def _add_up(votes: pd.DataFrame, by: list[str], **more: tuple[str, Any]) -> pd.DataFrame:
+    worst_first = votes.sort_values("score", ascending=False).groupby(by, as_index=False)
+    return worst_first.agg(
+        score=("score", "first"), estimate=("estimate", "first"), n_cells=("n_cells", "sum"), **more
+    )
+
+
+def _table(local: xr.Dataset, findings: list[pd.DataFrame], causes: dict[str, str]) -> pd.DataFrame:
+    names, where = Names.of(local), Whereabouts(local)
+    found = _add_up(pd.concat(findings), ["unfit", "place"], tiles=("tile", np.unique))
+    places = found["place"].to_numpy()
+    k = np.broadcast_to(local[names["k"]], local.sizes[names["group"]])
+    groups = {
+        "reason": np.where(found["unfit"], "unfit", "flagged"),
+        "k": k[places],
+        "group": local[names["group"]].to_numpy()[places],
+        **{column: found[column] for column in ("score", "estimate", "n_cells")},
+        **where.of_groups(places, [np.atleast_1d(tiles).tolist() for tiles in found["tiles"]]),
+        "cause": "",
+    }
+    status = local[names["chunk_status"]].to_numpy().ravel()
+    listed = [
+        s for s, why in _REASONS.items() if why != "absent" or local.attrs["absent"] != "fill"
+    ]
+    lost = np.flatnonzero(np.isin(status, listed))
+    chunks = {"reason": [_REASONS[Status(s)] for s in status[lost]], **where.of_chunks(lost)}
+    chunks["cause"] = [causes.get(key, "") for (key,) in chunks["chunks"]]
+
+    parts = [pd.DataFrame(groups), pd.DataFrame(chunks)]
+    table = pd.concat([part for part in parts if len(part)] or parts[:1]).reindex(
+        columns=list(groups)
+    )
+    return _worst_first(table.astype(dict.fromkeys(["k", "group", "n_cells", "n_chunks"], "Int64")))
+
+
+def _worst_first(table: pd.DataFrame) -> pd.DataFrame:
+    def rank(column: "pd.Series[Any]") -> "pd.Series[Any]":
+        return column.map(_WORST_FIRST.index) if column.name == "reason" else -column
+
+    return table.sort_values(["reason", "n_cells", "score"], key=rank).reset_index(drop=True)

@@ -1,0 +1,167 @@
+"""Local estimates as a Dataset that can be stored, and merged or searched later."""
+
+import json
+from collections.abc import Hashable, Iterator
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dask_mom.arrays import Ints
+from dask_mom.estimators.base import Fits
+from dask_mom.groups.choice import Grouping
+from dask_mom.groups.order import ChunkOrder
+from dask_mom.local.jobs import Jobs
+from dask_mom.local.tree import Estimates
+from dask_mom.results.schema import Names, stamp
+from dask_mom.results.units import estimate_attrs
+from dask_mom.sources.source import Status
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where the groups lie in the data. It is stored as JSON, in the attribute ``origin``."""
+
+    dims: list[str]
+    reduced: list[int]
+    chunk_order: bool  # a group is a stretch of rows taken chunk after chunk, not in C order
+    key_format: str
+    located: dict[str, int]  # the coordinates whose ranges are recorded, and their axes
+
+    @classmethod
+    def of(cls, local: xr.Dataset) -> Self:
+        return cls(**json.loads(local.attrs["origin"]))
+
+
+def label_local(jobs: Jobs, grouping: Grouping, lazy: Estimates, *, locate: bool) -> xr.Dataset:
+    """``locate`` records the coordinates of groups and chunks, which may mean reading them."""
+    source, plan = jobs.source, jobs.plan
+    cell_dims = () if plan.shape.joint else plan.layout.of_cells(source.dims)
+    gone = [dim for dim in source.dims if dim not in cell_dims]
+    kept = source.coords.to_dataset().drop_dims(gone, errors="ignore").drop_encoding()
+    names = Names([*kept.variables, *cell_dims])
+
+    dims, fits = (names["group"], *cell_dims), regular(lazy.fits)
+    ours: dict[Hashable, Any] = dict(_group_coords(jobs, grouping, names))
+    if plan.shape.parameters is None:
+        fits = fits[..., 0]
+    else:
+        dims += (names["parameter"],)
+        # Not NumPy's fixed-width strings, which Zarr has no stable form for.
+        ours[names["parameter"]] = pd.Index(plan.shape.parameters).to_numpy()
+    variables = {names[field]: xr.Variable(dims, fits[i]) for i, field in enumerate(Fits._fields)}
+    variables[names["n_obs"]] = variables[names["n_obs"]].astype(np.int64)
+    variables[names["estimate"]].attrs = estimate_attrs(source, plan.shape.unit_power)
+    variables[names["chunk_status"]] = xr.Variable(
+        [names[f"{dim}_chunk"] for dim in source.dims],
+        da.from_delayed(lazy.losses.status, plan.chunks.counts, np.uint8),
+        {
+            "flag_meanings": " ".join(s.name.lower() for s in Status),
+            "flag_values": list(map(int, Status)),
+        },
+    )
+
+    origin = Origin(
+        dims=list(map(str, source.dims)),
+        reduced=list(plan.layout.reduced),
+        chunk_order=isinstance(plan.partitions[0].order, ChunkOrder),
+        key_format=source.key_format,
+        located=_locatable(jobs) if locate else {},
+    )
+    if locate:
+        ours |= _locations(jobs, origin, names)
+    attrs = {
+        **stamp("local estimates", names),
+        "estimator": repr(plan.estimator),
+        "partition": grouping.partition,
+        "seed": grouping.seed,
+        "absent": plan.policy.absent or "default",
+        "unfit_hint": plan.estimator.unfit_hint,
+        "origin": json.dumps(asdict(origin)),
+    }
+    if source.time_unit and plan.shape.unit_power == 1:
+        attrs["time_unit"] = source.time_unit
+    if source.name is not None:
+        attrs["variable"] = str(source.name)
+    return xr.Dataset(variables, kept.assign_coords(ours).coords, attrs)
+
+
+def regular(array: da.Array) -> da.Array:
+    """In chunks that Zarr can store: equal but for the last."""
+    wanted = da.core.normalize_chunks(array.chunksize, array.shape)
+    even: da.Array = array if wanted == array.chunks else array.rechunk(wanted)
+    return even
+
+
+def by_k(local: xr.Dataset) -> Iterator[tuple[int, xr.Dataset]]:
+    """The groups of each k."""
+    names = Names.of(local)
+    k = local[names["k"]].to_numpy()
+    if k.ndim == 0:
+        yield int(k), local
+        return
+    for one in pd.unique(k):
+        (members,) = np.nonzero(k == one)
+        is_stretch = members[-1] - members[0] + 1 == len(members)
+        picked = slice(members[0], members[-1] + 1) if is_stretch else members
+        yield int(one), local.isel({names["group"]: picked})
+
+
+def _group_coords(jobs: Jobs, grouping: Grouping, names: Names) -> Iterator[tuple[str, Any]]:
+    counts = [partition.k for partition in jobs.plan.partitions]
+    several = isinstance(grouping.k, tuple)
+    yield names["k"], (names["group"], np.repeat(counts, counts)) if several else counts[0]
+    yield names["group"], np.arange(sum(counts))
+
+
+def _locatable(jobs: Jobs) -> dict[str, int]:
+    """The one-dimensional coordinates along reduced axes."""
+    source = jobs.source
+    return {
+        name: axis
+        for axis in jobs.plan.layout.reduced
+        for name, coord in source.coords.items()
+        if isinstance(name, str)
+        and coord.dims == (source.dims[axis],)
+        and not (
+            name == source.dims[axis] and isinstance(source.coords.indexes.get(name), pd.MultiIndex)
+        )
+    }
+
+
+def _locations(jobs: Jobs, origin: Origin, names: Names) -> dict[Hashable, Any]:
+    """The rows of each group, the indices of each chunk, and the coordinates at both ends."""
+    source, plan, group = jobs.source, jobs.plan, names["group"]
+    starts, stops = np.concatenate([p.row_ranges(np.arange(p.k)) for p in plan.partitions], axis=1)
+    coords: dict[Hashable, Any] = {
+        names["row_start"]: (group, starts),
+        names["row_stop"]: (group, stops),
+    }
+    for dim, edges in zip(source.dims, plan.chunks.edges, strict=True):
+        coords[names[f"{dim}_chunk_start"]] = (names[f"{dim}_chunk"], edges[:-1])
+        coords[names[f"{dim}_chunk_stop"]] = (names[f"{dim}_chunk"], edges[1:])
+
+    row_shape = plan.layout.of_rows(plan.chunks.shape)
+    for name, axis in origin.located.items():
+        coord, edges = source.coords[name].variable, plan.chunks.edges[axis]
+        chunk = names[f"{source.dims[axis]}_chunk"]
+        for end, rows, indices in [
+            ("first", starts, edges[:-1]),
+            ("last", stops - 1, edges[1:] - 1),
+        ]:
+            along = np.unravel_index(rows, row_shape)[plan.layout.reduced.index(axis)]
+            coords[names[f"{name}_{end}"]] = _pick(coord, along, group)
+            coords[names[f"{name}_chunk_{end}"]] = _pick(coord, indices, chunk)
+    return coords
+
+
+def _pick(coord: xr.Variable, indices: Ints, dim: str) -> xr.Variable:
+    if not isinstance(coord.dtype, np.dtype):  # pandas' own dtypes cannot be stored
+        picked = pd.Index(coord[indices].data)
+        if isinstance(picked, pd.DatetimeIndex):
+            return xr.Variable(dim, picked.tz_convert(None).to_numpy(), {"time_zone": "UTC"})
+        return xr.Variable(dim, picked.astype(str).to_numpy(dtype=object))
+    return xr.Variable(dim, coord[indices].data)

@@ -1,0 +1,137 @@
+"""The arguments of a merge: checked by themselves, and then against the local estimates."""
+
+import math
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from dask_mom import checks
+from dask_mom.arrays import Floats
+from dask_mom.groups.layout import listed_dims
+from dask_mom.merges.base import Merge, Settings
+from dask_mom.merges.registry import resolve_merge
+from dask_mom.results.schema import Names
+
+
+@dataclass(frozen=True, eq=False)
+class Arrangement:
+    """How the local estimates of one variable go into a merge."""
+
+    free: tuple[Hashable, ...]  # each cell along these is merged by itself
+    joint: tuple[Hashable, ...]  # these hold the coordinates of a vector
+    # Its known moments have one axis for each of the above, of length 1 where they do not vary.
+    settings: Settings
+
+
+@dataclass(frozen=True, eq=False)
+class MergeRequest:
+    """The user's choices about the merge."""
+
+    merge: Merge
+    confidence: float
+    s: float | tuple[float, ...] | None
+    sigma: Any
+    third_moment: Any
+    corrupted: int | None
+    simultaneous: bool
+
+    @classmethod
+    def checked(
+        cls,
+        merge: object,
+        confidence: float,
+        s: float | Iterable[float] | None,
+        sigma: object,
+        third_moment: object,
+        corrupted: int | None,
+        simultaneous: bool,
+    ) -> Self:
+        return cls(
+            resolve_merge(merge),
+            checks.probability("confidence", confidence),
+            None if s is None else checks.one_or_several("s", s, checks.positive),
+            sigma,
+            third_moment,
+            None if corrupted is None else checks.whole_number("corrupted", corrupted, 0),
+            checks.flag("simultaneous", simultaneous),
+        )
+
+    @property
+    def bound_basis(self) -> str:
+        return "estimated" if self.sigma is None or self.third_moment is None else "given"
+
+    def arrange(self, local: xr.Dataset) -> Arrangement:
+        names = Names.of(local)
+        estimate = local[names["estimate"]]
+        if names["group"] not in estimate.dims or estimate.size == 0:
+            raise ValueError(f"local must keep its dimension {names['group']!r}, and not be empty.")
+        cells = estimate.isel({names["group"]: 0}, drop=True)
+        joint = self._joint_dims(cells.dims, names["parameter"])
+        free = tuple(dim for dim in cells.dims if dim not in joint)
+
+        of_means = local.attrs["estimator"] == "mean"
+        if not of_means and not (self.sigma is None and self.third_moment is None):
+            raise ValueError(
+                "sigma and third_moment bound the error of means, and the estimator is "
+                f"{local.attrs['estimator']}. Leave them out; dask_mom.bounds has other theorems."
+            )
+        sigma, third_moment = (
+            _known_moment(name, value, cells, free + joint, local.attrs.get("time_unit"))
+            for name, value in [("sigma", self.sigma), ("third_moment", self.third_moment)]
+        )
+        if (
+            sigma is not None
+            and third_moment is not None
+            and (np.cbrt(third_moment) < 0.999 * sigma).any()
+        ):
+            raise ValueError(
+                "third_moment is E|X − μ|³, which is never below sigma³; got "
+                f"third_moment={self.third_moment!r} with sigma={self.sigma!r}."
+            )
+        m = cells.size if self.simultaneous else 1
+        s = math.log(4 * m / (1 - self.confidence)) / 2 if self.s is None else self.s
+        several = s if isinstance(s, tuple) else (s,)
+        settings = Settings(
+            self.confidence, several, of_means, m, self.corrupted, sigma, third_moment
+        )
+        return Arrangement(free, joint, settings)
+
+    def _joint_dims(self, dims: tuple[Hashable, ...], parameter: str) -> tuple[Hashable, ...]:
+        if not self.merge.joint:
+            return ()
+        if self.merge.over is None:
+            return (parameter,) if parameter in dims else dims
+        over = listed_dims(self.merge.over)
+        if not over or not set(over) <= set(dims):
+            raise ValueError(f"over must name kept dimensions, of {dims}; got {self.merge.over!r}.")
+        return tuple(dim for dim in dims if dim in over)
+
+
+def _known_moment(
+    name: str, value: Any, cells: xr.DataArray, order: tuple[Hashable, ...], time_unit: str | None
+) -> Floats | None:
+    if value is None:
+        return None
+    allowed = (
+        f"{name} must be a finite number above 0, or an array of them over {dict(cells.sizes)}"
+    )
+    try:
+        if isinstance(value, xr.DataArray):
+            given = xr.align(value, cells, join="exact")[0].variable
+        else:
+            values = np.asarray(np.timedelta64(value) if isinstance(value, timedelta) else value)
+            np.broadcast_to(values, cells.shape)
+            given = xr.Variable(cells.dims[cells.ndim - values.ndim :], values)
+        missing = [dim for dim in order if dim not in given.dims]
+        values = xr.DataArray(given).expand_dims(missing).transpose(*order).to_numpy()
+    except ValueError as error:
+        raise ValueError(f"{allowed}; got one that does not fit: {error}") from None
+    if values.dtype.kind == "m" and time_unit and name == "sigma":
+        values = values / np.ones((), f"m8[{time_unit}]")
+    if values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values > 0)).all():
+        raise ValueError(f"{allowed}; got {value!r}.")
+    return np.asarray(values, np.float64)

@@ -1,0 +1,90 @@
+"""The names and attributes that local estimates and results are stored with."""
+
+import json
+import os
+from collections.abc import Hashable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import xarray as xr
+
+from dask_mom._version import __version__
+from dask_mom.errors import import_extra
+
+FORMAT_VERSION = 1
+
+Content: TypeAlias = Literal["local estimates", "result"]
+Stored: TypeAlias = xr.Dataset | xr.DataTree | str | os.PathLike[str]
+
+_MADE_BY = {"local estimates": "dask_mom.local_estimates", "result": "dask_mom.estimate or merge"}
+
+
+class Names:
+    """Our names, with the prefix ``mom_`` where the user's data has taken one."""
+
+    def __init__(self, taken: Iterable[Hashable]) -> None:
+        self.taken = {str(name) for name in taken}
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset) -> "Names":
+        return cls(json.loads(dataset.attrs["user_names"]))
+
+    def __getitem__(self, name: str) -> str:
+        while name in self.taken:
+            name = f"mom_{name}"
+        return name
+
+
+def stamp(content: Content, names: Names) -> dict[str, Any]:
+    return {
+        "content": content,
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "user_names": json.dumps(sorted(names.taken)),
+    }
+
+
+def checked(dataset: object, content: Content, argument: str) -> xr.Dataset:
+    """The Dataset, if it is of this kind and of a format that this release reads."""
+    found = dataset.attrs.get("content") if isinstance(dataset, xr.Dataset) else None
+    if not isinstance(dataset, xr.Dataset) or found != content:
+        what = f"the {found} of {_MADE_BY[found]}" if found in _MADE_BY else type(dataset).__name__
+        raise TypeError(
+            f"{argument} must be what {_MADE_BY[content]} returns, with its attributes; got {what}."
+        )
+    if (version := dataset.attrs.get("format_version")) != FORMAT_VERSION:
+        raise ValueError(
+            f"{argument} has format version {version}, and this release reads {FORMAT_VERSION}. "
+            "Upgrade dask_mom."
+        )
+    return dataset
+
+
+def by_variable(stored: Stored, content: Content, argument: str) -> dict[Hashable, xr.Dataset]:
+    """The nodes of a tree by name; a lone Dataset under None. A path is opened lazily."""
+    if isinstance(stored, str | os.PathLike):
+        stored = _open(stored)
+    if isinstance(stored, xr.DataTree):
+        if not stored.children:
+            return {None: checked(stored.to_dataset(), content, argument)}
+        nodes = stored.children.items()
+        return {name: checked(node.to_dataset(), content, argument) for name, node in nodes}
+    return {None: checked(stored, content, argument)}
+
+
+def together(datasets: Mapping[Hashable, xr.Dataset]) -> xr.Dataset | xr.DataTree:
+    """The reverse of `by_variable`."""
+    if None in datasets:
+        return datasets[None]
+    return xr.DataTree(children={str(name): xr.DataTree(one) for name, one in datasets.items()})
+
+
+def _open(path: str | os.PathLike[str]) -> xr.DataTree:
+    if "://" not in str(path):
+        path = Path(path).expanduser()
+        if not path.exists():
+            raise FileNotFoundError(f"There is no file or store at {path}.")
+        if path.is_file():
+            import_extra("netCDF4", "netcdf")
+            return xr.open_datatree(path, engine="netcdf4", chunks={})
+    return xr.open_datatree(path, engine="zarr", chunks={}, consolidated=False)
