@@ -54,6 +54,7 @@ class ChunkedReader:
     grid: Grid
     key_format: str
     token: str = field(default_factory=lambda: uuid.uuid4().hex, kw_only=True)
+    reads_parts: bool = field(default=False, kw_only=True)  # without decoding their whole chunk
 
     def __dask_tokenize__(self) -> str:
         # Spares Dask hashing the data, and a cluster serving results from before a store changed.

@@ -88,7 +88,14 @@ def direct_v3(
     )
 
 
-def blosc_size(data: Bytes) -> int:
+def declared_size(compressor: str, data: Bytes) -> int | None:
+    """The decoded size that a compressor's header promises, where that is known."""
+    if compressor == "blosc":
+        return _blosc_size(data)
+    return _zstd_size(data) if compressor == "zstd" else None
+
+
+def _blosc_size(data: Bytes) -> int:
     """The decoded size in a Blosc header. Blosc itself does not notice a missing tail."""
     if data.size < 16:
         raise DamageError(f"its {data.size} bytes are too few for a Blosc header")
@@ -111,7 +118,7 @@ def _verified(data: Bytes) -> Bytes:
 
 
 def _unblosc(data: Bytes, out: Bytes) -> None:
-    _check_length(blosc_size(data), out.size)
+    _check_length(_blosc_size(data), out.size)
     _BLOSC.decode(data, out)
 
 
@@ -123,7 +130,7 @@ def _gunzip(data: Bytes, out: Bytes) -> None:
 
 
 def _unzstd(data: Bytes, out: Bytes) -> None:
-    declared = _zstd_size(data[:18].tobytes())
+    declared = _zstd_size(data)
     if declared is not None and declared > out.size:
         _check_length(declared, out.size)
     _ZSTD.decode(data, out)
@@ -132,8 +139,9 @@ def _unzstd(data: Bytes, out: Bytes) -> None:
         _check_length(len(_ZSTD.decode(data)), out.size)
 
 
-def _zstd_size(header: bytes) -> int | None:
+def _zstd_size(data: Bytes) -> int | None:
     """The decoded size that the first frame declares, if it does."""
+    header = data[:18].tobytes()
     if len(header) < 6 or not header.startswith(_ZSTD_MAGIC):
         return None
     flags = header[4]

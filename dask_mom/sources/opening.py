@@ -103,7 +103,7 @@ def _array_source(data: Any, nodata: object, may_compute: bool) -> Source:
         data = _from_sequence(data)
     elif not isinstance(data, np.ndarray | da.Array):
         raise TypeError(
-            f"data cannot be a {type(data).__module__.partition('.')[0]}.{type(data).__name__}. "
+            f"data cannot be of type {type(data).__module__}.{type(data).__name__}. "
             "Pass a path, a Zarr, NumPy, Dask, xarray or pandas object, or (X, y). "
             "dask.array.from_array wraps other arrays without loading them."
         )

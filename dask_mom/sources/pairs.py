@@ -156,7 +156,7 @@ def _side_by_side(x: Values, y: Values) -> Values:
 
 
 def _row_labels(x: Source, y: Source) -> tuple[Hashable, xr.Coordinates]:
-    labelled = y if x.dims[0] == "dim_0" else x
+    labelled = y if x.dims[0] == "dim_0" and "dim_0" not in x.coords else x
     row = labelled.dims[0]
     coords = labelled.coords.to_dataset().drop_dims(labelled.dims[1:], errors="ignore")
     return "row" if row == "dim_0" and row not in coords.dims else row, coords.coords

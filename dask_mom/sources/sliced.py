@@ -55,12 +55,12 @@ def numpy_source(array: NDArray[Any], labels: Labels, nodata: object) -> Source:
     decoding = labels.decoding(array.dtype, nodata)
     file = mapped_file(array)
     if file is None:
-        return _source(array, virtual_grid(array.shape), labels, decoding, None)
+        return _source(array, None, labels, decoding, None)
 
     def facts() -> dict[str, str]:
         return {**file_facts(file.path), "view": f"{file.dtype}, {file.start}, {file.strides}"}
 
-    return _source(file, virtual_grid(array.shape), labels, decoding, facts)
+    return _source(file, None, labels, decoding, facts)
 
 
 def variable_source(
@@ -75,19 +75,22 @@ def variable_source(
     preferred = variable.encoding.get("preferred_chunks", {})
     sides = [preferred.get(dim) for dim in variable.dims]
     is_chunked = all(isinstance(side, int) for side in sides)
-    grid = Grid.regular(variable.shape, sides) if is_chunked else virtual_grid(variable.shape)
+    grid = Grid.regular(variable.shape, sides) if is_chunked else None
     return _source(variable, grid, labels, decoding, facts)
 
 
 def _source(
     array: NDArray[Any] | MappedFile | xr.Variable,
-    grid: Grid,
+    stored_grid: Grid | None,
     labels: Labels,
     decoding: Decoding,
     facts: Callable[[], Mapping[str, str]] | None,
 ) -> Source:
+    grid = virtual_grid(array.shape) if stored_grid is None else stored_grid
     load = partial(_load, array, decoding)
-    reader = SlicedReader(grid, block_format(grid), load, decoding.dtype)
+    reader = SlicedReader(
+        grid, block_format(grid), load, decoding.dtype, reads_parts=stored_grid is None
+    )
     return labels.source(reader, grid, decoding, facts or partial(content_facts, grid, load))
 
 

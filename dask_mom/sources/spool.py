@@ -99,6 +99,8 @@ class SpooledReader(ChunkedReader):
     inner: Reader
 
     def read(self, region: Region, policy: ReadPolicy, omit: frozenset[int] = frozenset()) -> Block:
+        if isinstance(self.inner, ChunkedReader) and self.inner.reads_parts:
+            return self.inner.read(region, policy, omit)
         values: Values | None = None
         faults = []
         for piece in pieces(self.grid, region):

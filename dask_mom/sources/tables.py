@@ -35,6 +35,8 @@ def table_source(
     table: Any, variable: Hashable | None, nodata: object, may_compute: bool
 ) -> Source:
     """A Series, or one column of a DataFrame, is an array. A DataFrame is (rows, columns)."""
+    if not hasattr(table, "index"):  # a Dask Index
+        table = table.to_series()
     if table.ndim == 1:
         refuse_variable(variable, table.name)
     elif variable is not None:
@@ -104,7 +106,7 @@ def _fill(out: Values, frame: pd.DataFrame, decodings: tuple[Decoding, ...]) -> 
 def _pandas_source(table: Any, labels: Labels, columns: _Columns) -> Source:
     grid = virtual_grid(table.shape, whole_rows=table.ndim == 2)
     load = partial(columns.load, table)
-    reader = SlicedReader(grid, block_format(grid), load, columns.common.dtype)
+    reader = SlicedReader(grid, block_format(grid), load, columns.common.dtype, reads_parts=True)
     return labels.source(reader, grid, columns.common, partial(content_facts, grid, load))
 
 

@@ -14,7 +14,7 @@ from zarr.storage import MemoryStore, StorePath
 from dask_mom.arrays import Bools, Region
 from dask_mom.grid import Grid
 from dask_mom.sources.chunks import DamageError, pieces
-from dask_mom.sources.direct import DirectCodec, blosc_size, direct_v2, direct_v3
+from dask_mom.sources.direct import DirectCodec, declared_size, direct_v2, direct_v3
 from dask_mom.sources.fetching import Bytes
 
 Part = Region | Bools  # of an array
@@ -26,12 +26,14 @@ class LibraryCodec:
     """Any chain, decoded by zarr-python as the only chunk of an array in memory."""
 
     metadata: Mapping[str, Any]
-    ends_in_blosc: bool
+    outermost: str  # the name of the codec that sees the stored bytes first
 
     def decode(self, data: Bytes, part: Region, out: NDArray[Any]) -> list[Part]:
         """Put a part of the chunk into ``out``, and return where values were absent."""
-        if self.ends_in_blosc:
-            blosc_size(data)
+        # A damaged header must not decide how much is allocated. Filters may widen the values.
+        declared = declared_size(self.outermost.removeprefix("numcodecs."), data) or 0
+        if declared > 64 * math.prod(self.metadata["shape"]) + 2**16:
+            raise DamageError(f"its header declares {declared} bytes, far more than its values")
         out[...] = first = self._decoded(data, part, self.metadata["fill_value"])
         if all(codec["name"] != "sharding_indexed" for codec in self.metadata.get("codecs", ())):
             return []
@@ -87,9 +89,9 @@ Codec = DirectCodec | LibraryCodec | ShardCodec
 def codec_for(metadata: Mapping[str, Any], shape: tuple[int, ...], dtype: np.dtype[Any]) -> Codec:
     """The fastest decoder for stored chunks of this shape."""
     if metadata["zarr_format"] == 2:
-        is_blosc = (metadata["compressor"] or {}).get("id") == "blosc"
+        outermost = (metadata["compressor"] or {}).get("id", "")
         alone = {**metadata, "shape": shape, "attributes": {}}
-        return direct_v2(metadata, shape, dtype) or LibraryCodec(alone, is_blosc)
+        return direct_v2(metadata, shape, dtype) or LibraryCodec(alone, outermost)
     codecs = metadata["codecs"]
     if [codec["name"] for codec in codecs] == ["sharding_indexed"]:
         options = codecs[0]["configuration"]
@@ -111,5 +113,4 @@ def _chain(
 ) -> DirectCodec | LibraryCodec:
     grid = {"name": "regular", "configuration": {"chunk_shape": shape}}
     alone = {**metadata, "shape": shape, "chunk_grid": grid, "codecs": codecs, "attributes": {}}
-    is_blosc = codecs[-1]["name"] in ("blosc", "numcodecs.blosc")
-    return direct_v3(codecs, shape, dtype) or LibraryCodec(alone, is_blosc)
+    return direct_v3(codecs, shape, dtype) or LibraryCodec(alone, codecs[-1]["name"])

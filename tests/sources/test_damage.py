@@ -91,6 +91,14 @@ def test_a_sound_chunk_of_the_wrong_length_is_damage(tmp_path, compressor, size)
     assert peak < 10**6
 
 
+@pytest.mark.parametrize("filters", [None, [codecs.TransposeCodec(order=[0])]])
+def test_a_header_does_not_decide_how_much_is_allocated(tmp_path, filters):
+    source, file = stored(tmp_path, filters=filters)
+    healthy = file.read_bytes()
+    file.write_bytes(healthy[:4] + b"\xe0" + (2**55).to_bytes(8, "little") + healthy[7:])
+    assert str(2**55) in read(source, SKIP).faults[0].cause
+
+
 def test_a_huge_file_is_not_read(tmp_path):
     source, file = stored(tmp_path)
     with file.open("r+b") as stream:

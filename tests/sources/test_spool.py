@@ -90,3 +90,10 @@ def test_a_full_disk_is_bypassed(reader, reads, monkeypatch):
     for strip in STRIPS:
         assert_array_equal(reader.read(strip, SKIP).values, IMAGES[strip])
     assert len(reads) == 4 * len(STRIPS)
+
+
+def test_data_in_memory_is_served_in_place():
+    images = IMAGES.astype(float)
+    source = open_source(images)
+    block = spooled(source.data, source.grid).read((slice(1, 2), slice(0, 2), slice(0, 30)), SKIP)
+    assert np.shares_memory(block.values, images)

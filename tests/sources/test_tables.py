@@ -28,15 +28,9 @@ containers = pytest.mark.parametrize(
 def test_na_is_missing_in_every_kind_of_column(wrap):
     dtypes = ["f4", "Int64", "UInt8", "Float32", "boolean", "int32[pyarrow]", "bool[pyarrow]"]
     dtypes += ["double[pyarrow]", "Sparse[float]"]
-    table = pd.DataFrame(
-        {
-            dtype: pd.Series([1, None, 0, 1])
-            .astype("Int8")
-            .astype("f8" if "Sp" in dtype else "Int8")
-            .astype(dtype)
-            for dtype in dtypes
-        }
-    )
+    column = pd.Series([1, None, 0, 1], dtype="Int8")
+    table = pd.DataFrame({dtype: column.astype(dtype) for dtype in dtypes[:-1]})
+    table["Sparse[float]"] = column.astype(float).astype("Sparse[float]")
     source = open_source(wrap(table))
     assert (source.form, source.dims, source.grid.counts[1]) == ("table", ("row", "column"), 1)
     assert source.coords["column"].to_numpy().tolist() == dtypes
@@ -78,6 +72,17 @@ def test_the_index_labels_the_rows():
     source = open_source(pd.DataFrame(X, levels, columns=[1, "a", "a"]))
     assert source.coords["site"].to_numpy().tolist() == list("aaaabbbbcccc")
     assert source.coords["column"].to_numpy().tolist() == ["1", "a", "a"]
+
+
+@containers
+def test_an_index_as_data(wrap):
+    assert_array_equal(values_of(wrap(pd.Series(Y)).index), np.arange(12))
+
+
+def test_a_pair_takes_row_labels_from_whichever_side_has_them():
+    labelled = xr.DataArray(Y, {"dim_0": Y})
+    for pair in [(labelled, Y), (X, labelled)]:
+        assert_array_equal(open_source(pair).coords["dim_0"], Y)
 
 
 def test_opening_a_table_copies_nothing():
