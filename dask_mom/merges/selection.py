@@ -24,7 +24,7 @@ _BYTES_PER_ENTRY = 128
 
 
 class _Brackets(NamedTuple):
-    """Closed ranges of keys, shaped (cells, ranks), or (1, 1) for all cells. Empty if low > high."""
+    """Closed ranges of keys, shaped (cells, ranks), or (1, 1) for all. Empty if low > high."""
 
     low: Keys
     high: Keys
@@ -47,7 +47,7 @@ def select(
 ) -> Floats:
     """`Votes.select` through `Votes.reduce` alone, with summaries that fit ``budget`` bytes."""
     entries = max(budget // _BYTES_PER_ENTRY, 1)
-    brackets = _Brackets(_keys(np.full((1, 1), -np.inf)), _keys(np.full((1, 1), np.inf)))
+    brackets = _Brackets(to_keys(np.full((1, 1), -np.inf)), to_keys(np.full((1, 1), np.inf)))
     tally = votes.reduce(partial(_tally, values, brackets, entries), _add_tallies)
     counts = np.asarray(tally.counts.sum(axis=(-2, -1)))
     wanted = ranks(counts)
@@ -58,7 +58,7 @@ def select(
     while unknown.any():
         brackets, place, held = _narrow(brackets, tally, place)
         settled = unknown & (brackets.low == brackets.high)
-        found[settled] = _floats(brackets.low[settled])
+        found[settled] = from_keys(brackets.low[settled])
         unknown &= ~settled
         brackets = _Brackets(
             np.where(unknown, brackets.low, _ZERO + 1), np.where(unknown, brackets.high, _ZERO)
@@ -73,7 +73,7 @@ def select(
     return found.reshape(inside.shape)
 
 
-def _keys(values: Floats) -> Keys:
+def to_keys(values: Floats) -> Keys:
     """Integers in the order of the floats. Both zeros get one key."""
     bits = values.view(np.int64)
     sign = bits >> 63
@@ -83,7 +83,7 @@ def _keys(values: Floats) -> Keys:
     return keys.view(np.uint64) ^ _ZERO
 
 
-def _floats(keys: Keys) -> Floats:
+def from_keys(keys: Keys) -> Floats:
     signed = (keys ^ _ZERO).view(np.int64)
     return np.copysign(np.abs(signed).view(np.float64), signed)
 
@@ -99,7 +99,7 @@ def _shifts(brackets: _Brackets, bits: int) -> Keys:
 def _within(values: Floats, brackets: _Brackets, rank: int) -> tuple[Ints, Floats]:
     """How many values of each cell lie in one of its brackets, and those values, cell by cell."""
     table = values.reshape(np.prod(values.shape[:-1], dtype=int), values.shape[-1])
-    low, high = (_floats(end[:, rank, None]) for end in brackets)
+    low, high = (from_keys(end[:, rank, None]) for end in brackets)
     inside = (table >= low) & (table <= high)
     chosen = table[inside].astype(np.float64, copy=False)
     return (np.array([len(chosen)]) if len(table) == 1 else inside.sum(axis=1)), chosen
@@ -122,7 +122,7 @@ def _tally(
                 table[:, rank] = table[:, rank - 1]
             continue
         sizes, chosen = _within(block, brackets, rank)
-        keys, starts = _keys(chosen), (np.cumsum(sizes) - sizes)[sizes > 0]
+        keys, starts = to_keys(chosen), (np.cumsum(sizes) - sizes)[sizes > 0]
         least[sizes > 0, rank] = np.minimum.reduceat(keys, starts)
         greatest[sizes > 0, rank] = np.maximum.reduceat(keys, starts)
         keys -= _each(low[:, rank], sizes)
@@ -165,11 +165,11 @@ def _fetch(
 ) -> list[tuple[Ints, Floats]]:
     """The values in the brackets, each with the number of its bracket."""
     block = values(part)
-    numbers = np.arange(brackets.low.size).reshape(brackets.low.shape)
+    cells, ranks = brackets.low.shape
     pieces = []
-    for rank in range(numbers.shape[1]):
+    for rank in range(ranks):
         sizes, chosen = _within(block, brackets, rank)
-        pieces.append((np.repeat(numbers[:, rank], sizes), chosen))
+        pieces.append((np.repeat(np.arange(cells) * ranks + rank, sizes), chosen))
     return pieces
 
 

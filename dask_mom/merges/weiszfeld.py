@@ -69,7 +69,7 @@ def _voters(
     """Points and weights as the kernels take them: all NaN and 0 where there is no vote."""
     points = points_of(part)
     weights = 1.0 if weights_of is None else weights_of(part)
-    voting = ~np.isnan(points).any(axis=1) & (weights > 0)
+    voting = np.asarray(~np.isnan(points).any(axis=1) & (weights > 0))
     if not voting.all():
         points = np.where(voting[:, None], points, np.nan)
     # One memory layout, so that Numba compiles once.

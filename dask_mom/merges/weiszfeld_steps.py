@@ -4,12 +4,12 @@ Weiszfeld's step minimises a round quadratic that lies above the objective. Two 
 and quick:
 
 - The distance to the anchor, the nearest data point, stays exact in the model. On that point this
-  is the step of Vardi and Zhang (2000); near it, the step lands on it when it is the answer.
+  is the Vardi-Zhang step; near it, the step lands on it when it is the answer.
 - The true curvature is Weiszfeld's times I − M, where M has trace 1, so at most one direction is
   slow. Power iteration follows that axis, and the model is flattened along it.
 
-A step is accepted if the objective still falls at its end, or if it halves the record
-residual. Otherwise it is cut back. The objective itself is never used: far points would drown it.
+A step is accepted if the objective still falls at its end, or if it halves the record residual.
+Otherwise it is cut back. The objective itself is never used: far points would drown it.
 """
 
 import math
@@ -178,12 +178,12 @@ def _gradient(vectors: Floats, totals: Floats, places: Floats) -> tuple[float, f
         slope += part * places[HEADING, row]
     corner = totals[ON_ANCHOR] / totals[WEIGHT] if reach == 0 else 0.0
     residual = math.sqrt(square) - corner
-    return 0.0 if residual < 0 else residual, slope - corner if stride > 0 else 0.0, reach
+    return max(residual, 0.0), slope - corner if stride > 0 else 0.0, reach
 
 
 @kernel
 def _propose(vectors: Floats, totals: Floats, places: Floats, progress: Floats) -> float:
-    """Move the trial to the minimum of the model, and return roughly its distance from the anchor."""
+    """Move the trial to the minimum of the model. Return 0 if that is the anchor."""
     size, scale = places.shape[1], 1 / totals[CLOSENESS]
     share = normalise(vectors, BEND) * scale  # the top eigenvalue of M, from below
     for row in range(size):
@@ -191,7 +191,7 @@ def _propose(vectors: Floats, totals: Floats, places: Floats, progress: Floats) 
     normalise(places, AXIS)
     # The last term keeps the step within the range of a float.
     floor = progress[DAMPING] / 4 + ROUNDING + 1e-305 * totals[WEIGHT] * scale
-    slow = progress[DAMPING] = 1 - share if 1 - share > floor else floor
+    slow = progress[DAMPING] = max(floor, 1 - share)
     # The other eigenvalues share what is left of the trace.
     fast = 1 - (1 - share) / (size - 1) if share * size > 1 and size > 1 else slow
 
@@ -216,7 +216,7 @@ def _shrink(
     if length <= hold:
         return 0.0, 0.0
     along, across, hold = along / length, across / length, hold / length
-    radius = (1 - hold) / (fast if fast > slow else slow)
+    radius = (1 - hold) / max(slow, fast)
     first = second = 0.0
     for _ in range(
         50

@@ -7,7 +7,7 @@ apart, because the objective has a corner there.
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from dask_mom.arrays import Bools, Floats
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Row: TypeAlias = int | np.integer[Any]
 
 # The row numbers are NumPy integers, or Numba would compile a version of `dot` for each.
 # Rows of `places`: the anchor; as offsets from it, the place on trial and the last one accepted;
@@ -42,7 +43,7 @@ kernel = _compiler(fastmath=False, no_cpython_wrapper=True)
 
 
 @_compiler(fastmath={"reassoc", "contract"}, no_cpython_wrapper=True, forceinline=True)
-def dot(left: Floats, left_row: int, right: Floats, right_row: int) -> float:
+def dot(left: Floats, left_row: Row, right: Floats, right_row: Row) -> float:
     """Of two rows. Row numbers, because making a view costs more than a short sum."""
     total = 0.0
     for index in range(left.shape[1]):
@@ -51,7 +52,7 @@ def dot(left: Floats, left_row: int, right: Floats, right_row: int) -> float:
 
 
 @kernel
-def normalise(table: Floats, row: int) -> float:
+def normalise(table: Floats, row: Row) -> float:
     """Scale a row to unit length, without overflow or underflow, and return its old length."""
     largest, length = 1.0, math.sqrt(dot(table, row, table, row))
     if not _SHORT < length < _LONG:
@@ -132,7 +133,7 @@ def measure(
     for row in range(size):
         vectors[PULL, row] = dot(arms, row, work, _PULLS)
         vectors[BEND, row] = dot(arms, row, work, _ALONG)
-        vectors[NEAREST, row] = points[row, nearest]
+        vectors[NEAREST, row] = points[row, nearest] if grip > 0 else 0.0
     totals[WEIGHT], totals[ON_ANCHOR], totals[AT_INFINITY] = total, on_anchor, at_infinity
     totals[CLOSENESS], totals[GRIP] = closeness, grip
 
