@@ -1,0 +1,121 @@
+"""The median of the means of all pairs, without forming the pairs."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Hashable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dask_mom.limits import tile_bytes
+from dask_mom.merges.selection import from_keys, to_keys
+from dask_mom.merges.votes import midpoint
+from dask_mom.sources.opening import open_source
+from dask_mom.standalone.labels import labelled
+from dask_mom.standalone.sorting import Sample, sorted_sample, value_at
+
+_WINDOW = 2**17
+
+
+def hodges_lehmann(
+    x: Any, *, variable: Hashable | None = None, nodata: object = None
+) -> xr.DataArray:
+    """The exact median of (xᵢ + xⱼ)/2 over all pairs i < j.
+
+    The values are sorted, in temporary files if they do not fit one task. One walk from both ends
+    then counts the pairs whose mean is below a guess, and a search over guesses finds the median.
+
+    Parameters
+    ----------
+    x
+        A NumPy or Dask array, a DataArray or a Zarr store. All its values form one sample. NaN is
+        missing, and so is the mean of −inf and inf.
+    variable
+        Which array of a store or Dataset.
+    nodata
+        A value to treat as missing.
+
+    Returns
+    -------
+    xarray.DataArray
+        A scalar with the name and attributes of ``x``. It is NaN if there is no pair.
+
+    References
+    ----------
+    Minsker and Strawn, *Distributed Statistical Estimation and Rates of Convergence in Normal
+    Approximation*, on U-quantiles.
+
+    Examples
+    --------
+    >>> float(hodges_lehmann([1, 2, 4, 8, 1000]))
+    5.5
+    """
+    source = open_source(x, variable=variable, nodata=nodata)
+    with sorted_sample(source) as sample:
+        return labelled(source, midpoint(*np.array(_middle_means(sample))))
+
+
+class _Split(NamedTuple):
+    """How many pairs have a mean of at most some limit, and the means on either side of it."""
+
+    pairs: int
+    below: float
+    above: float
+
+
+def _middle_means(sample: Sample) -> list[float]:
+    ranks, value = range(len(sample)), partial(value_at, sample)
+    start, stop = bisect_right(ranks, -math.inf, key=value), bisect_left(ranks, math.inf, key=value)
+    # Pairs with a finite mean, and with an infinite one of either sign.
+    finite = math.comb(stop - start, 2)
+    negative, positive = math.comb(stop, 2) - finite, math.comb(len(sample) - start, 2) - finite
+    total = negative + finite + positive
+    if not total:
+        return [math.nan, math.nan]
+    low, high = (total - 1) // 2 - negative, total // 2 - negative
+    if high < 0 or low >= finite:
+        return [-math.inf if high < 0 else math.inf] * 2
+    if not finite:
+        return [-math.inf, math.inf]
+    found = _search(sample, start, stop, max(low, 0))
+    return [
+        found.below if low >= 0 else -math.inf,
+        found.below if high < found.pairs else found.above,
+    ]
+
+
+def _search(sample: Sample, start: int, stop: int, rank: int) -> _Split:
+    """The split at the mean of this rank, among the pairs of ``sample[start:stop]``.
+
+    Secant steps take turns with halving the range of floats whenever they stall.
+    """
+    low, high = value_at(sample, start), value_at(sample, stop - 1)
+    guess = value_at(sample, (start + stop) // 2)
+    last_guess, last_miss = value_at(sample, (3 * start + stop) // 4), -0.8 * rank - 1
+    while low < high:
+        halving = not low <= guess < high
+        if halving:
+            keys = to_keys(np.array([low, high]))
+            guess = float(from_keys(keys[:1] + np.diff(keys) // 2)[0])
+        split = _split(sample, start, stop, guess)
+        low, high = (low, split.below) if split.pairs > rank else (split.above, high)
+        miss = split.pairs - rank - 0.5
+        useful = miss != last_miss and (halving or abs(miss) < abs(last_miss) / 2)
+        step = (guess - last_guess) * (miss / (miss - last_miss)) if useful else math.nan
+        last_guess, last_miss, guess = guess, miss, guess - step
+    return _split(sample, start, stop, low)
+
+
+def _split(sample: Sample, start: int, stop: int, limit: float) -> _Split:
+    from dask_mom.standalone.kernels import walk_pairs
+
+    window = min(_WINDOW, tile_bytes() // 16 + 1)
+    split = _Split(0, -math.inf, math.inf)
+    while stop - start > 1:
+        lows, highs = sample[start : start + window], sample[max(stop - window, 0) : stop]
+        up, down, pairs, below, above = walk_pairs(lows, highs, stop - start - 1, limit)
+        start, stop = start + up, stop - down
+        split = _Split(split.pairs + pairs, max(split.below, below), min(split.above, above))
+    return split
