@@ -24,6 +24,7 @@ from dask_mom.estimators.quantile import Quantile
 from dask_mom.merges.geometric import GeometricMedian
 from dask_mom.merges.huber import Huber
 from dask_mom.merges.m_estimator import MEstimator
+from dask_mom.report.summary import summary
 from dask_mom.report.suspects import suspects
 from dask_mom.standalone.geometric_median import geometric_median
 from dask_mom.standalone.hodges_lehmann import hodges_lehmann
@@ -55,6 +56,7 @@ __all__ = [
     "median",
     "median_of_means",
     "merge",
+    "summary",
     "suspects",
     "u_quantile",
 ]

@@ -1,0 +1,150 @@
+"""The few numbers that a summary rests on, however large the result."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_mom.arrays import Floats
+from dask_mom.report.wording import as_numbers
+from dask_mom.results.notices import tally
+from dask_mom.results.schema import Names
+
+MOST_ROWS = 30
+
+_NEEDED = ("estimate", "lower", "upper", "bound", "n_obs")
+_NEEDED_OF_GROUPS = (
+    *("tight_bound", "n_groups", "n_flagged", "n_unfit", "n_failed", "n_absent"),
+    *("dispersion", "overdispersed", "breakdown", "converged"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Facts:
+    """A row is one k of one cell or, where cells are many, one k of them all."""
+
+    result: xr.Dataset
+    node: Hashable  # its name in a tree
+    low: dict[str, Floats]  # the least finite value in each row; a bound has a column for each s
+    high: dict[str, Floats]
+    counts: dict[str, Any]  # over all rows
+    tally: dict[str, Any] | None  # None where there are no groups
+
+    @property
+    def names(self) -> Names:
+        return names_of(self.result)
+
+    @property
+    def attrs(self) -> Mapping[Any, Any]:
+        return self.result.attrs
+
+    @property
+    def estimate(self) -> xr.DataArray:
+        return self.result[self.names["estimate"]]
+
+    @property
+    def cells(self) -> dict[Hashable, int]:
+        return _cells(self.result)
+
+    @property
+    def row_dims(self) -> list[Hashable]:
+        return _row_dims(self.result)
+
+    @property
+    def is_ranged(self) -> bool:
+        return len(self.row_dims) < self.estimate.ndim
+
+    def coordinate(self, name: str) -> Floats:
+        """One of ours, flat. It is empty if a selection has dropped it."""
+        return np.ravel(self.result.coords.get(self.names[name], []))
+
+
+def is_u_quantile(result: xr.Dataset) -> bool:
+    return any(str(name).endswith("n_subsets") for name in result.data_vars)
+
+
+def names_of(result: xr.Dataset) -> Names:
+    if "user_names" in result.attrs:
+        return Names.of(result)
+    return Names(name for name in result.coords if f"mom_{name}" in result.variables)
+
+
+def lazy_numbers(result: xr.Dataset) -> dict[str, Any]:
+    """The numbers of `Facts`; lazy if the result is."""
+    names, has_groups = names_of(result), not is_u_quantile(result)
+    needed = _NEEDED + (_NEEDED_OF_GROUPS if has_groups else ("n_subsets",))
+    if missing := [names[field] for field in needed if names[field] not in result]:
+        raise ValueError(
+            f"result lacks {', '.join(missing)}. Select cells with sel or isel, "
+            "but keep every variable."
+        )
+    if 0 in result.sizes.values():
+        raise ValueError(f"result is an empty selection, of sizes {dict(result.sizes)}.")
+    own = {field: as_numbers(result.variables[names[field]]) for field in needed}
+    own = {field: _finite(v) if v.dtype.kind == "f" else v for field, v in own.items()}
+    own["margin"] = own["upper"] / 2 - own["lower"] / 2
+    own["least_bound"] = own["bound"].copy(
+        data=np.fmin(own["bound"].data, own.get("tight_bound", own["bound"]).data)
+    )
+    shown = ["estimate", "lower", "upper", "margin", "least_bound"]
+    shown += ["n_flagged", "n_groups"] if has_groups else ["n_subsets"]
+    return {
+        "low": {field: -_largest(-own[field], result) for field in shown},
+        "high": {field: _largest(own[field], result) for field in shown},
+        "counts": _counts(own, names),
+        "tally": tally(result) if has_groups else None,
+    }
+
+
+def _counts(own: dict[str, xr.Variable], names: Names) -> dict[str, Any]:
+    def cells(marked: xr.Variable) -> Any:
+        """With several k or s, the count of the worst."""
+        cell_dims = [dim for dim in marked.dims if dim not in (names["k"], names["s"])]
+        return marked.sum(cell_dims, skipna=False).max(skipna=False).data
+
+    filled = own["n_obs"] > 0
+    counts = {
+        "empty": cells(own["estimate"].isnull() & ~filled),
+        "without_interval": cells(own["margin"].isnull() & filled),
+        "without_bound": cells(own["least_bound"].isnull() & filled),
+        "n_obs": own["n_obs"].max().data,
+    }
+    if "n_groups" in own:
+        counts["flagged"] = cells(own["n_flagged"] > 0)
+        counts |= {field: own[field].max().data for field in ("n_failed", "n_absent")}
+        unbounded = own["least_bound"].isnull() & filled
+        for cause in ("breakdown", "overdispersed"):
+            counts[f"without_bound_{cause}"] = cells(unbounded & own[cause])
+            unbounded = unbounded & ~own[cause]
+        counts["without_bound_otherwise"] = cells(unbounded)
+    return counts
+
+
+def _finite(values: xr.Variable) -> xr.Variable:
+    return values.copy(data=np.where(np.isfinite(values.data), values.data, np.nan))
+
+
+def _largest(values: xr.Variable, result: xr.Dataset) -> Any:
+    """Shaped (rows, s), and −inf for a row that has no finite value."""
+    rows, along_s = _row_dims(result), names_of(result)["s"]
+    kept = [*rows, *([along_s] if along_s in values.dims else [])]
+    largest = values.astype(np.float64).fillna(-np.inf)
+    largest = largest.max([dim for dim in values.dims if dim not in kept], skipna=False)
+    n_rows = math.prod(result.sizes[dim] for dim in rows)
+    return largest.transpose(*kept).data.reshape(n_rows, -1)
+
+
+def _cells(result: xr.Dataset) -> dict[Hashable, int]:
+    names = names_of(result)
+    return {dim: n for dim, n in result[names["estimate"]].sizes.items() if dim != names["k"]}
+
+
+def _row_dims(result: xr.Dataset) -> list[Hashable]:
+    names = names_of(result)
+    estimate = result[names["estimate"]]
+    if estimate.size <= MOST_ROWS or math.prod(_cells(result).values()) == 1:
+        return list(estimate.dims)
+    return [dim for dim in estimate.dims if dim == names["k"]]

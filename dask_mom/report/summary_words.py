@@ -1,0 +1,215 @@
+"""The sentences of a summary."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator
+
+from dask_mom.report.summary_facts import Facts
+from dask_mom.report.summary_layout import Account, Remark
+from dask_mom.report.summary_table import Figures
+from dask_mom.report.wording import brief, counted, label_of, percent, quantity_of
+from dask_mom.results.notices import notices
+
+_NAMED_CHUNKS = 3
+_MERGED = {
+    "median": "their median",
+    "huber": "Huber's compromise between their mean and their median",
+    "geometric": "their geometric median",
+    "reweighted": "the mean of those that are not flagged",
+    "mean": "their plain mean, which one bad group can ruin",
+}
+
+
+def account_of(facts: Facts) -> Account:
+    figures = Figures(facts)
+    if not facts.counts["n_obs"]:
+        nothing = "Every value is missing, or no group could be fitted."
+        remarks = [Remark("Empty", nothing, alarming=True), *_warnings(facts), *_losses(facts)]
+        return Account(f"{quantity_of(facts.attrs, facts.node)}: no estimate", [], remarks)
+    remarks = [
+        *_warnings(facts),
+        Remark("Interval", _interval(facts, figures)),
+        Remark("Bound", " ".join(_bound(facts, figures))),
+        Remark("Method", _method(facts, figures)),
+        *_flags(facts, figures),
+        *_losses(facts),
+        Remark("Next", " ".join(_advice(facts, figures))),
+    ]
+    return Account(_headline(facts, figures), figures.table(), remarks)
+
+
+def _headline(facts: Facts, figures: Figures) -> str:
+    what = quantity_of(facts.attrs, facts.node or facts.estimate.attrs.get("long_name"))
+    ours = [facts.names[name] for name in ("k", "s", "probability")]
+    chosen = [
+        f"{brief(name)} {label_of(coord.to_numpy()[()])}"
+        for name, coord in facts.result.coords.items()
+        if coord.ndim == 0 and name not in ours and coord.chunks is None
+    ]
+    if chosen:
+        what += f" ({brief(', '.join(chosen))})"
+    if not facts.estimate.ndim:
+        return f"{what}: {figures.with_units(figures.estimate(0))}"
+    if facts.is_ranged:
+        sizes = " x ".join(f"{size:,} {brief(dim)}" for dim, size in facts.cells.items())
+        what += f" over {sizes}"
+    return what + figures.with_units(", in").removesuffix(", in")
+
+
+def _warnings(facts: Facts) -> Iterator[Remark]:
+    for notice in _notices(facts):
+        yield Remark("Warning", str(notice), alarming=True)
+
+
+def _notices(facts: Facts) -> list[Warning]:
+    return notices(facts.tally, facts.attrs) if facts.tally else []
+
+
+def _where(facts: Facts, key: str, along: tuple[str, ...] = ("k",)) -> str:
+    """Which part of the result a count speaks of, if it has parts."""
+    n_cells = math.prod(facts.cells.values())
+    cells = f" in {int(facts.counts[key]):,} of {n_cells:,} cells" * (n_cells > 1)
+    several = " and ".join(name for name in along if facts.coordinate(name).size > 1)
+    return cells + f" for some {several}" * bool(several)
+
+
+def _interval(facts: Facts, figures: Figures) -> str:
+    level = percent(facts.attrs["confidence"])
+    if not facts.estimate.ndim:
+        if facts.counts["without_interval"]:
+            return f"Unbounded: at {level} confidence, no value can be ruled out."
+        return f"{figures.with_units(figures.interval(0))}, with {level} confidence."
+    scope = "all cells at once" if facts.attrs.get("simultaneous") else "each estimate by itself"
+    text = f"The {level} confidence is for {scope}."
+    if facts.counts["without_interval"]:
+        text += f" The interval is unbounded{_where(facts, 'without_interval')}."
+    return text
+
+
+def _bound(facts: Facts, figures: Figures) -> Iterator[str]:
+    if not (levels := figures.levels()):
+        yield f"None: {_why_no_bound(facts)}."
+        return
+    is_joint = facts.attrs["merge"].lower().startswith("geometric") and facts.cells
+    error = "The Euclidean length of the error" if is_joint else "The error"
+    if facts.estimate.ndim:
+        yield f"{error} is at most the bound, with the probability in its heading."
+    else:
+        limits = (
+            f"{figures.with_units(figures.bound(0, level))} with probability {probability}"
+            for level, probability in levels
+        )
+        yield f"{error} is at most {'; '.join(limits)}."
+    if facts.attrs["bound_basis"] != "given":
+        yield "This is an estimate, not a theorem: it rests on moments measured from the same data."
+    else:
+        yield (
+            "This is a theorem, if the rows are independent and have the sigma and third_moment "
+            f"that you gave, and if {_damage_allowed(facts)}."
+        )
+        if facts.tally and facts.tally["overdispersed"]:
+            yield "The rows do not look independent, so do not rely on it."
+    if facts.counts["without_bound"]:
+        where = _where(facts, "without_bound", ("k", "s"))
+        yield f"There is none{where}: {_why_no_bound(facts)}."
+
+
+def _damage_allowed(facts: Facts) -> str:
+    if corrupted := facts.attrs.get("corrupted"):
+        return f"damage is confined to {counted(corrupted, 'group')}"
+    if facts.counts.get("flagged") and corrupted is None:
+        return "only the flagged groups are damaged"
+    return "none is damaged"
+
+
+def _why_no_bound(facts: Facts) -> str:
+    if facts.attrs["estimator"] != "mean":
+        return "the theorems have known constants only for means"
+    if facts.attrs["merge"] in ("mean", "reweighted"):
+        return f"no theorem covers the {facts.attrs['merge']} merge"
+    estimated = facts.attrs["bound_basis"] != "given"
+    dispersed = facts.counts.get("without_bound_overdispersed")
+    condition = (
+        "the theorem's condition fails, as it does when groups are too few or too small for "
+        "this probability and skew, or too many are flagged"
+    ) + ", or the values are nearly all equal" * estimated
+    causes = {
+        "too many groups are bad": facts.counts.get("without_bound_breakdown"),
+        "the rows do not look independent": dispersed and estimated,
+        condition: facts.counts.get("without_bound_otherwise", 1) or (dispersed and not estimated),
+    }
+    return "; or ".join(cause for cause, applies in causes.items() if applies)
+
+
+def _method(facts: Facts, figures: Figures) -> str:
+    several = math.prod(facts.cells.values()) > 1
+    values = "Up to " * several + counted(facts.counts["n_obs"], "value") + " a cell" * several
+    merged = _MERGED.get(facts.attrs["merge"], f"merged by {brief(facts.attrs['merge'])}")
+    if facts.tally:
+        kind = "groups of neighbouring rows"
+        if facts.attrs["partition"] == "random":
+            kind = "random groups"
+        groups = f"{figures.count('n_groups')} {kind}"
+    else:
+        groups = f"{figures.count('n_subsets')} overlapping subsets"
+    text = f"{values}, in {groups}. Each gave its own estimate, and the result is {merged}."
+    if facts.counts["empty"]:
+        text += f" There is no estimate{_where(facts, 'empty')}, for lack of usable values."
+    return text
+
+
+def _flags(facts: Facts, figures: Figures) -> Iterator[Remark]:
+    if not facts.tally:
+        return
+    most = int(facts.high["n_flagged"].max())
+    if not most:
+        yield Remark("Flagged", "No group stands out from the rest.")
+        return
+    if facts.estimate.ndim:
+        text = f"Up to {counted(most, 'group')} stood far from the rest{_where(facts, 'flagged')}."
+    else:
+        text = f"{most:,} of {figures.count('n_groups')} groups stood far from the rest."
+    if facts.attrs["merge"] == "mean":
+        text += " The mean merge counts them in full."
+    elif "corrupted" in facts.attrs:
+        text += f" The interval allows for {counted(facts.attrs['corrupted'], 'bad group')}."
+    elif not facts.tally["breakdown"]:
+        text += " The interval allows for that."
+    yield Remark("Flagged", text, alarming=facts.attrs["merge"] == "mean")
+
+
+def _losses(facts: Facts) -> Iterator[Remark]:
+    if n_failed := int(facts.counts.get("n_failed", 0)):
+        causes = json.loads(facts.attrs.get("chunk_errors", "{}"))
+        first = itertools.islice(causes.items(), _NAMED_CHUNKS)
+        named = "; ".join(f"{brief(key)} ({brief(cause)})" for key, cause in first)
+        if named and n_failed > _NAMED_CHUNKS:
+            named += f"; and {n_failed - _NAMED_CHUNKS:,} more"
+        text = f"{counted(n_failed, 'chunk')} could not be read{': ' * bool(named)}{named}."
+        yield Remark("Lost", f"{text} The result stands for the other rows only.", alarming=True)
+    if n_absent := int(facts.counts.get("n_absent", 0)):
+        treatment = {"fill": "read as the fill value", "skip": "left out"}.get(
+            facts.attrs["absent"],
+            "read as the fill value. Zarr does not write chunks that hold only that value. If they "
+            'were lost instead, and the fill is an ordinary number, pass absent="skip"',
+        )
+        yield Remark("Absent", f"{counted(n_absent, 'chunk')} not in the store, {treatment}.")
+
+
+def _advice(facts: Facts, figures: Figures) -> Iterator[str]:
+    counts, is_damaged = facts.counts, facts.counts.get("flagged") or facts.counts.get("n_failed")
+    if warned := bool(_notices(facts)):
+        yield "Settle the warnings before you use this result."
+    if counts.get("flagged") and facts.attrs["merge"] == "mean":
+        yield 'Use merge="median", which withstands bad groups.'
+    if is_damaged:
+        yield "See which rows and chunks look bad with dask_mom.suspects."
+    if warned or is_damaged:
+        return
+    if counts["without_interval"]:
+        yield "Raise k, or lower confidence."
+    elif figures.levels() and facts.attrs["bound_basis"] != "given":
+        yield "Nothing needs mending. If you know sigma and third_moment, pass them for a theorem."
+    else:
+        yield "Nothing needs mending. Quote the estimate with its interval."
