@@ -2,14 +2,16 @@
 
 import functools
 import uuid
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias
 
 import dask.array as da
+import dask.base
 import numpy as np
 from dask.delayed import Delayed, delayed
 from dask.graph_manipulation import clone
 from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
 from dask_mom.arrays import Values
@@ -18,6 +20,8 @@ from dask_mom.local.plan import Piece, Plan, Position
 from dask_mom.local.slicing import slice_into
 from dask_mom.local.summarising import SummarisingPlan
 from dask_mom.sources.source import Block, Source
+
+Graph: TypeAlias = dict[Any, Any]
 
 
 class Jobs:
@@ -55,8 +59,9 @@ class Jobs:
             bundle = job[self.plan.layout.reduced[0]] if apart and self._reads_all(job) else -1
             if bundle not in arrays:
                 arrays[bundle] = self.array if bundle < 0 else clone(self.array)
-            tasks |= self._tasks((name, *job), job, arrays[bundle], frozenset())
-        graph = self._graph(name, tasks, *arrays.values())
+            tasks |= self._tasks((name, *job), job, arrays[bundle].name, frozenset())
+        inputs: list[Any] = [self.shared_plan, *arrays.values()]
+        graph = HighLevelGraph.from_collections(name, tasks, inputs)
         return da.Array(graph, name, self._chunks, meta=self._meta)
 
     def map(self, function: Callable[..., object], *arguments: object) -> da.Array:
@@ -66,33 +71,54 @@ class Jobs:
         )
         return pieces
 
-    def single(self, job: Position, omit: frozenset[int]) -> Delayed:
-        """One job by itself, without some of its chunks."""
-        name = unique("retry")
-        if self.array is None:
-            one: Delayed = delayed(_read_job)(self.shared_plan, job, omit, dask_key_name=name)
-            return one
-        tasks = self._tasks((name, 0), job, self.array, omit)
-        graph = self._graph(name, tasks, self.array)
-        return Delayed((name, 0), graph, layer=name)
+    def graph(self, array: da.Array, jobs: Iterable[Position]) -> tuple[Graph, dict[Any, Position]]:
+        """The tasks behind some blocks of an array that has one for each job, and their keys."""
+        name, tasks = _flattened(array)
+        keys = {(name, *job): job for job in jobs}
+        return cull(tasks, list(keys))[0], keys
 
-    def _graph(self, name: str, tasks: dict[Any, Task], *arrays: Any) -> HighLevelGraph:
-        inputs: list[Any] = [self.shared_plan, *arrays]
-        return HighLevelGraph.from_collections(name, tasks, inputs)
+    def single(self, job: Position, omit: frozenset[int]) -> tuple[Graph, Any]:
+        """The tasks and the key of one job by itself, without some of its chunks."""
+        key = (unique("retry"), 0)
+        plan = self.shared_plan
+        if self.array is None:
+            return {**plan.dask, key: Task(key, _read_job, TaskRef(plan.key), job, omit)}, key
+        name, behind = self._behind_blocks
+        tasks = self._tasks(key, job, name, omit)
+        needed = [
+            block for task in tasks.values() for block in task.dependencies if block in behind
+        ]
+        return {**plan.dask, **cull(behind, needed)[0], **tasks}, key
+
+    def probes(self, chunks: Iterable[int]) -> tuple[Graph, dict[Any, int]]:
+        """Tasks that only compute chunks of the Dask array, and their keys."""
+        (name, behind), probe = self._behind_chunks, unique("probe")
+        blocks = {(probe, chunk): (name, *self.source.grid.position(chunk)) for chunk in chunks}
+        tasks = {key: Task(key, _discard, TaskRef(block)) for key, block in blocks.items()}
+        return cull(behind, list(blocks.values()))[0] | tasks, {key: key[1] for key in tasks}
+
+    # Flattened once, so that a retry costs only as much as its own part of the graph.
+    @functools.cached_property
+    def _behind_blocks(self) -> tuple[str, Graph]:
+        return _flattened(self.array)
+
+    @functools.cached_property
+    def _behind_chunks(self) -> tuple[str, Graph]:
+        return _flattened(self.source.data)
 
     def _reads_all(self, job: Position) -> bool:
         rows = self.plan.blocks.along(self.plan.layout.reduced)
         return 2 * len(self.plan.blocks_of(job)) > len(rows) > 1
 
     def _tasks(
-        self, key: tuple[Any, ...], job: Position, array: da.Array, omit: frozenset[int]
+        self, key: tuple[Any, ...], job: Position, array: str, omit: frozenset[int]
     ) -> dict[Any, Task]:
         plan = TaskRef(self.shared_plan.key)
         tasks: dict[Any, Task] = {}
         for block in self.plan.blocks_of(job):
             if omit.isdisjoint(self.plan.chunks.chunks_in(self.plan.blocks.region(block)).tolist()):
                 part: Any = (f"rows-{key[0]}", *job, *block)
-                tasks[part] = Task(part, _extract, plan, TaskRef((array.name, *block)), job, block)
+                tasks[part] = Task(part, _extract, plan, TaskRef((array, *block)), job, block)
         return {**tasks, key: Task(key, _complete, plan, job, *map(TaskRef, tasks))}
 
     @property
@@ -108,8 +134,17 @@ def unique(step: str) -> str:
     return f"mom-{step}-{uuid.uuid4().hex}"
 
 
+def _flattened(array: Any) -> tuple[str, Graph]:
+    (optimised,) = dask.base.optimize(array)
+    return optimised.name, dict(optimised.__dask_graph__())
+
+
 def _read_job(plan: Plan, block_id: Position, omit: frozenset[int] = frozenset()) -> Piece:
     return plan.run(block_id, omit)
+
+
+def _discard(_: Values) -> None:
+    """A probe only shows that its block can be computed."""
 
 
 def _summarise_block(plan: Plan, values: Values, block_id: Position) -> Piece:

@@ -1,70 +1,104 @@
 """Keeping track of the jobs of a run that may lose some, or be cut short."""
 
-from collections.abc import Iterable
-from typing import Any
+import functools
+from collections.abc import Collection, Iterable, Mapping
 
 import dask.array as da
-import dask.base
 import numpy as np
 
 from dask_mom.errors import CheckpointError, ChunkError
-from dask_mom.local.checkpoint import Checkpoint
+from dask_mom.local.checkpoint import PieceFiles
 from dask_mom.local.jobs import Jobs
 from dask_mom.local.losses import BROKEN
-from dask_mom.local.plan import Piece, Position
+from dask_mom.local.plan import Piece, Plan, Position
 from dask_mom.sources.source import Fault, Status
 
 
 class Ledger:
-    """Which jobs are still open. The pieces of the others are in a checkpoint."""
+    """Which jobs are still open. The pieces of the others are in files."""
 
-    def __init__(self, jobs: Jobs, checkpoint: Checkpoint) -> None:
-        self.jobs, self.checkpoint = jobs, checkpoint
-        self.open: set[Position] = set()
-        self._broken: dict[Position, list[Fault]] = {}
+    def __init__(self, jobs: Jobs, files: PieceFiles) -> None:
+        self.jobs, self.files = jobs, files
+        self.open = set(np.ndindex(jobs.plan.jobs))
+        self.has_estimates = False
+        self._culprits: dict[int, Fault] = {}  # chunks that no task may touch again
+        self._broken: dict[int, Fault] = {}  # those, and the ones that a reader gave up
+        self._damaged_jobs: list[Position] = []
+        finished = {}
         for job in np.ndindex(jobs.plan.jobs):
-            piece = checkpoint.load(job)
-            if piece is None or (_broken(piece.faults) and jobs.plan.policy.on_error == "raise"):
-                self.open.add(job)
-            elif broken := _broken(piece.faults):
-                self._broken[job] = broken
+            piece = files.load(job)
+            if piece and not (_broken(piece.faults) and jobs.plan.policy.on_error == "raise"):
+                self.has_estimates |= len(piece.groups) > 0
+                finished[job] = piece.faults
+        self.record(finished)
 
-    def graph(self, pieces: da.Array) -> tuple[dict[Any, Any], dict[Any, Position]]:
-        """The tasks behind an array of pieces, and the key of each open job."""
-        (optimised,) = dask.base.optimize(pieces)
-        keys = {(optimised.name, *job): job for job in sorted(self.open)}
-        return dict(optimised.__dask_graph__()), keys
+    def culprits_of(self, job: Position) -> frozenset[int]:
+        chunks = self.jobs.plan.chunks_of(job) if self._culprits else []
+        return frozenset(chunk for chunk in chunks if chunk in self._culprits)
+
+    def sound_chunks(self, job: Position) -> list[int]:
+        return [chunk for chunk in self.jobs.plan.chunks_of(job) if chunk not in self._culprits]
+
+    def blame(self, fault: Fault) -> None:
+        """Leave a chunk out from now on, if the user allows that."""
+        source = self.jobs.source
+        if self.jobs.plan.policy.on_error == "raise":
+            key = source.key_format.format(*source.grid.position(fault.chunk))
+            raise ChunkError(
+                f"Chunk {key} cannot be read: {fault.cause}. "
+                'Pass on_error="skip" to leave its rows out.'
+            )
+        self._culprits[fault.chunk] = self._broken[fault.chunk] = fault
+        self._refuse_too_many()
 
     def close(self, job: Position, piece: Piece) -> None:
-        self.checkpoint.save(job, piece)
-        self.open.discard(job)
-        if broken := _broken(piece.faults):
-            self._broken[job] = broken
+        """Keep the piece of a job, which was run without its culprits."""
+        faults = piece.faults + [self._culprits[chunk] for chunk in sorted(self.culprits_of(job))]
+        self.files.save(job, piece._replace(faults=faults))
+        self.has_estimates |= len(piece.groups) > 0
+        self.record({job: faults})
 
-    def refuse_too_many(self) -> None:
-        """Raise if half the chunks broke. It looks like an outage, so a rerun tries them again."""
-        faults = [fault for faults in self._broken.values() for fault in faults]
-        try:
-            self.jobs.account(faults)
-        except ChunkError:
-            for job in self._broken:
-                self.checkpoint.forget(job)
-            raise
+    def record(self, finished: Mapping[Position, Iterable[Fault]]) -> None:
+        """Note that the pieces of these jobs are in their files, with these faults."""
+        for job, faults in finished.items():
+            self.open.discard(job)
+            if broken := _broken(faults):
+                self._broken |= broken
+                self._damaged_jobs.append(job)
+        self._refuse_too_many()
 
     def pieces(self) -> da.Array:
         """What has arrived, to go up the same tree as in any other run."""
-        return self.jobs.map(self._piece)
+        return self.jobs.map(
+            functools.partial(_piece, self.files, self.open, self._culprits), self.jobs.shared_plan
+        )
 
-    def _piece(self, block_id: Position) -> Piece:
-        if block_id in self.open:
-            chunks = self.jobs.plan.chunks_of(block_id)
-            return Piece.lost([Fault(c, Status.LATE, "not done at the timeout") for c in chunks])
-        if (piece := self.checkpoint.load(block_id)) is None:
-            raise CheckpointError(
-                f"The checkpoint {self.checkpoint.folder} lost a file. Run again."
-            )
-        return piece
+    def _refuse_too_many(self) -> None:
+        """Raise if half the chunks broke. It looks like an outage, so a rerun tries them again."""
+        if 2 * len(self._broken) >= len(self.jobs.plan.chunks):
+            for job in self._damaged_jobs:
+                self.files.forget(job)
+            self.jobs.account(self._broken.values())
 
 
-def _broken(faults: Iterable[Fault]) -> list[Fault]:
-    return [fault for fault in faults if fault.status in BROKEN]
+def _piece(
+    files: PieceFiles,
+    late: Collection[Position],
+    culprits: Mapping[int, Fault],
+    plan: Plan,
+    block_id: Position,
+) -> Piece:
+    if block_id in late:
+        return Piece.lost(
+            [
+                culprits.get(chunk) or Fault(chunk, Status.LATE, "not done at the timeout")
+                for chunk in plan.chunks_of(block_id)
+            ]
+        )
+    if (piece := files.load(block_id)) is None:
+        raise CheckpointError(f"The folder {files.folder} lost a file during the run. Run again.")
+    return piece
+
+
+def _broken(faults: Iterable[Fault]) -> dict[int, Fault]:
+    return {fault.chunk: fault for fault in faults if fault.status in BROKEN}

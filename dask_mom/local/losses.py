@@ -13,6 +13,7 @@ from dask_mom.sources.source import Fault, ReadPolicy, Status
 ABSENT = (Status.FILLED, Status.ABSENT)
 BROKEN = (Status.UNREADABLE, Status.KILLED)
 FAILED = (*BROKEN, Status.LATE)
+_GRAVITY = (*FAILED, *ABSENT)
 
 # The causes go into an attribute, which has to stay small.
 _MOST_CAUSES = 200
@@ -35,7 +36,10 @@ class Losses:
         """Add up faults. Too many of them are an error, whatever the user asked for."""
         losses = cls(np.zeros(counts, np.uint8), {}, key_format, policy.absent is not None)
         flat = losses.status.reshape(-1)
-        for fault in sorted(set(faults), key=lambda fault: (fault.status, fault.chunk)):
+        # Jobs may disagree about a chunk that they share. The gravest report stands.
+        for fault in sorted(set(faults), key=lambda fault: (_GRAVITY.index(fault.status), fault)):
+            if flat[fault.chunk] != Status.READ:
+                continue
             flat[fault.chunk] = fault.status
             if fault.status in FAILED and len(losses.causes) < _MOST_CAUSES:
                 losses.causes[losses._key(fault.chunk)] = fault.cause

@@ -1,26 +1,27 @@
 """How the jobs run: as one graph, or under watch when the fault options need that."""
 
 import contextlib
-import hashlib
+import functools
 import os
 import tempfile
 import time
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
+import dask.base
 import dask.config
-import dask.threaded
 
 from dask_mom import checks
-from dask_mom.local.checkpoint import Checkpoint, describe_grid
+from dask_mom.local.batching import batching_of, with_batching
+from dask_mom.local.checkpoint import PieceFiles, claim, label
 from dask_mom.local.jobs import Jobs
 from dask_mom.local.ledger import Ledger
 from dask_mom.local.plan import Piece, Position
-from dask_mom.local.scheduler import active_client, progress_bar
+from dask_mom.local.scheduler import active_client, callbacks_for, finishing_here, progress_bar
 from dask_mom.local.tree import Estimates, reduce_pieces
-from dask_mom.sources.source import ReadPolicy
+from dask_mom.sources.source import Fault, ReadPolicy
 
 
 @dataclass(frozen=True)
@@ -83,49 +84,59 @@ def estimates_of(
     with contextlib.ExitStack() as stack:
         folder = running.checkpoint or _scratch_folder(stack)
         if running.checkpoint:
-            Checkpoint(folder).claim({**facts, **_facts_of(work)})
-        ledgers = {name: Ledger(jobs, _part(folder, name)) for name, jobs in work.items()}
-        _close_jobs(list(ledgers.values()), running)
-        # The pieces are on this machine, and the workers may be stuck or gone.
-        stack.enter_context(dask.config.set(scheduler="threads"))
+            work = _resumed(work, folder, facts)
+        ledgers = {
+            name: Ledger(jobs, PieceFiles(folder / label(name))) for name, jobs in work.items()
+        }
+        if unfinished := [ledger for ledger in ledgers.values() if ledger.open]:
+            _close_jobs(unfinished, running)
+        stack.enter_context(finishing_here())
         yield {
             name: reduce_pieces(ledger.jobs, ledger.pieces()) for name, ledger in ledgers.items()
         }
 
 
+def _resumed(
+    work: Mapping[Hashable, Jobs], folder: Path, facts: Mapping[str, str]
+) -> dict[Hashable, Jobs]:
+    """The same work, in the jobs that the checkpoint was begun with."""
+    proposed = {label(name): batching_of(jobs.plan) for name, jobs in work.items()}
+    stored = claim(folder, {**facts, **_facts_of(work)}, proposed)
+    return {
+        name: Jobs(jobs.source, with_batching(jobs.plan, stored[label(name)]))
+        for name, jobs in work.items()
+    }
+
+
 def _close_jobs(ledgers: list[Ledger], running: Running) -> None:
-    client = active_client()
+    if (client := active_client()) is None:
+        for ledger in ledgers:
+            _close_locally(ledger, running.progress)
+        return
+    from dask_mom.local.supervisor import supervise
+
     with progress_bar(sum(len(ledger.open) for ledger in ledgers), running.progress) as bar:
-        if client is not None:
-            from dask_mom.local.supervisor import Supervisor
-
-            Supervisor(client, running.deadline, bar.update).run(ledgers)
-        else:
-            for ledger in ledgers:
-                _close_on_threads(ledger, bar.update)
-    for ledger in ledgers:
-        ledger.refuse_too_many()
+        supervise(client, ledgers, running.deadline, bar.update)
 
 
-def _close_on_threads(ledger: Ledger, tick: Callable[[], object]) -> None:
-    def close(piece: Piece, block_id: Position) -> None:
-        ledger.close(block_id, piece)
-        tick()
+def _close_locally(ledger: Ledger, progress: bool | None) -> None:
+    """Each task saves its own piece, so none is held in memory."""
+    saved = ledger.jobs.map(functools.partial(_save, ledger.files), ledger.jobs.pieces())
+    graph, keys = ledger.jobs.graph(saved, sorted(ledger.open))
+    get: Any = dask.base.get_scheduler(collections=[saved])
+    with progress_bar(None, progress) as bar:
+        faults = get(graph, list(keys), callbacks=callbacks_for(bar))
+    ledger.record(dict(zip(keys.values(), faults, strict=True)))
 
-    graph, keys = ledger.graph(ledger.jobs.map(close, ledger.jobs.pieces()))
-    dask.threaded.get(graph, list(keys))
+
+def _save(files: PieceFiles, piece: Piece, block_id: Position) -> list[Fault]:
+    files.save(block_id, piece)
+    return piece.faults
 
 
 def _scratch_folder(stack: contextlib.ExitStack) -> Path:
     parent = dask.config.get("temporary-directory", None)
     return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="dask-mom-", dir=parent)))
-
-
-def _part(folder: Path, name: Hashable) -> Checkpoint:
-    """A variable's name may hold any character, so its folder is named by a digest."""
-    part = folder / f"pieces-{hashlib.sha256(repr(name).encode()).hexdigest()[:12]}"
-    part.mkdir(exist_ok=True)
-    return Checkpoint(part)
 
 
 def _facts_of(work: Mapping[Hashable, Jobs]) -> dict[str, str]:
@@ -135,7 +146,6 @@ def _facts_of(work: Mapping[Hashable, Jobs]) -> dict[str, str]:
             **jobs.source.identify(),
             "dim": repr(jobs.plan.layout.of_rows(jobs.source.dims)),
             "number of groups": repr([partition.k for partition in jobs.plan.partitions]),
-            "batching": f"{describe_grid(jobs.plan.blocks)} in {jobs.plan.jobs} jobs",
         }
         facts |= {key if name is None else f"{key} of {name!r}": fact for key, fact in own.items()}
     return facts

@@ -1,166 +1,173 @@
-"""Running jobs on a cluster one by one, to outlive bad chunks, dying workers and stragglers."""
+"""Running jobs on a cluster under watch, to outlive bad chunks, dying workers and stragglers."""
 
 import contextlib
 import threading
-import time
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.delayed import Delayed, delayed
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client, KilledWorker
 
-from dask_mom.errors import ChunkError
+from dask_mom.local.flights import Flights, OutOfTimeError
+from dask_mom.local.inquest import Inquest
 from dask_mom.local.ledger import Ledger
 from dask_mom.local.plan import Piece, Plan, Position
 from dask_mom.sources.chunks import describe
 from dask_mom.sources.source import Fault, Status
 
-_KILLER = "it killed every worker that touched it"
+# Of the tasks of a user's Dask array, whose errors may pass.
+_RETRIES = 2
+# How often a job may fail although all its chunks can be read. Then the estimator is at fault.
+_MOST_UNEXPLAINED = 2
+# With this many jobs killed, and more than have finished, going on would only kill more workers.
+_MANY_KILLED = 3
 
 
-class _OutOfTimeError(Exception):
-    """The deadline has passed. A task's own `TimeoutError` must not be taken for this."""
+def supervise(
+    client: Client, ledgers: Sequence[Ledger], deadline: float | None, tick: Callable[[int], object]
+) -> None:
+    """Close all open jobs, or as many as there is time for.
+
+    In each round all open jobs run together, and then those that died with a worker run alone.
+    """
+    flights = Flights(client, deadline)
+    watches = [_Watch(ledger, flights, tick) for ledger in ledgers]
+    for ledger in ledgers:
+        threading.Thread(target=_compile_fold, args=[ledger.jobs.plan], daemon=True).start()
+    with contextlib.suppress(OutOfTimeError), contextlib.ExitStack() as stack:
+        stack.callback(flights.abandon)
+        while any(ledger.open for ledger in ledgers):
+            for watch in watches:
+                watch.start_round()
+            while flights and not any(watch.is_massacre for watch in watches):
+                flights.receive()
+                tick(0)
+                for watch in watches:
+                    watch.follow_up_errors()
+            flights.abandon()
+            for watch in watches:
+                watch.follow_up_deaths()
 
 
-class Supervisor:
-    """Fetches each piece as it arrives, since a finished result dies with its worker."""
+class _Watch:
+    """Decides what follows from each outcome of the jobs of one ledger."""
 
-    def __init__(self, client: Client, deadline: float | None, tick: Callable[[], object]) -> None:
-        self.client, self.deadline, self.tick = client, deadline, tick
-        self._culprits: dict[Ledger, dict[int, Fault]] = {}
+    def __init__(self, ledger: Ledger, flights: Flights, tick: Callable[[int], object]) -> None:
+        self.ledger, self.flights, self.tick = ledger, flights, tick
+        self.inquest = Inquest(ledger, flights)
+        plan = ledger.jobs.plan
+        # A reader judges its own failures, so what escapes a task there is a fault in the code.
+        self._blames_blocks = plan.reader is None and plan.policy.on_error == "skip"
+        self._retries = _RETRIES if self._blames_blocks else 0
+        self._unexplained: Counter[Position] = Counter()
+        self._forget_round()
 
-    def run(self, ledgers: Sequence[Ledger]) -> None:
-        """Close all open jobs, or as many as there is time for."""
-        with contextlib.suppress(_OutOfTimeError):
-            for ledger, job in self._run_together(ledgers):
-                ledger.close(job, self._rescue(ledger, job))
-                ledger.refuse_too_many()
-                self.tick()
+    def _forget_round(self) -> None:
+        self._n_finished = 0
+        self._killed: dict[Any, Position] = {}  # one job for each task that Dask blamed
+        self._erred: dict[Position, BaseException] = {}
+        self._probed: dict[Position, tuple[BaseException, list[int]]] = {}
+        self._n_probes = 0
 
-    def _run_together(self, ledgers: Sequence[Ledger]) -> list[tuple[Ledger, Position]]:
-        """Run every open job; return those that failed."""
-        waiting: dict[Future[Any], tuple[Ledger, Position]] = {}
-        failed = []
-        try:
-            for ledger in ledgers:
-                graph, jobs = ledger.graph(ledger.jobs.pieces())
-                futures = self.client.get(graph, list(jobs), sync=False)
-                waiting |= {f: (ledger, job) for f, job in zip(futures, jobs.values(), strict=True)}
-                threading.Thread(target=_compile_fold, args=[ledger.jobs.plan], daemon=True).start()
-            arrivals = as_completed(waiting, with_results=True, raise_errors=False)
-            while waiting:
-                future, outcome = self._next(arrivals)
-                ledger, job = waiting.pop(future)
-                if future.status == "finished" or isinstance(outcome, Piece):
-                    ledger.close(job, outcome)
-                    self.tick()
-                elif _may_be_a_chunk(error := _error(outcome), ledger):
-                    failed.append((ledger, job))
-                else:
-                    raise error
-                future.release()
-        finally:
-            for future in waiting:
-                future.release()
-        return failed
+    @property
+    def is_massacre(self) -> bool:
+        return len(self._killed) >= max(_MANY_KILLED, self._n_finished + 1)
 
-    def _next(self, arrivals: as_completed) -> tuple[Future[Any], Any]:
-        while not arrivals.has_ready():
-            self._check_deadline()
-            time.sleep(0.005)
-        self._check_deadline()
-        arrival: tuple[Future[Any], Any] = next(arrivals)
-        return arrival
+    def start_round(self) -> None:
+        self._forget_round()
+        ledger = self.ledger
+        tainted = {job for job in ledger.open if ledger.culprits_of(job)}
+        if whole := sorted(ledger.open - tainted):
+            graph, keys = ledger.jobs.graph(ledger.jobs.pieces(), whole)
+            receivers = {key: partial(self._receive, job) for key, job in keys.items()}
+            self.flights.launch(graph, receivers, retries=self._retries)
+        self._run_without_culprits(sorted(tainted))
 
-    def _rescue(self, ledger: Ledger, job: Position) -> Piece:
-        """Run a failed job alone, since it may only have shared a worker with a killer.
+    def follow_up_errors(self) -> None:
+        """Compute the blocks of failed jobs with no estimator behind them, many at a time."""
+        if self._n_probes:
+            return
+        probed, self._probed = self._probed, {}
+        for job, (error, suspects) in probed.items():
+            self._unexplained[job] += self.ledger.sound_chunks(job) == suspects
+            if self._unexplained[job] > _MOST_UNEXPLAINED:
+                raise error
+        self._run_without_culprits(probed)
+        erred, self._erred = self._erred, {}
+        self._probed = {job: (e, self.ledger.sound_chunks(job)) for job, e in erred.items()}
+        chunks = {chunk for _, suspects in self._probed.values() for chunk in suspects}
+        if chunks:
+            graph, keys = self.ledger.jobs.probes(sorted(chunks))
+            receivers = {key: partial(self._receive_probe, chunk) for key, chunk in keys.items()}
+            self._n_probes = len(receivers)
+            self.flights.launch(graph, receivers, priority=1)
+        elif self._probed:
+            self.follow_up_errors()
 
-        If it fails again, find the chunks to blame and run it without them.
-        """
-        chunks = ledger.jobs.plan.chunks_of(job)
-        culprits = self._culprits.setdefault(ledger, {})
-        searched = False
-        while True:
-            omit = frozenset(culprits.keys() & chunks)
-            faults = [culprits[chunk] for chunk in omit]
-            if not (suspects := [chunk for chunk in chunks if chunk not in omit]):
-                return Piece.lost(faults)
-            outcome = self._attempt(ledger.jobs.single(job, omit))
-            if isinstance(outcome, Piece):
-                return outcome._replace(faults=outcome.faults + faults)
-            if not _may_be_a_chunk(outcome, ledger):
-                raise outcome
-            if isinstance(outcome, KilledWorker):
-                found = self._find_killers(ledger, job, chunks, suspects)
+    def follow_up_deaths(self) -> None:
+        """Jobs that died of a task they share stay open, for the next round, but for one."""
+        if not self._killed:
+            return
+        skipping = self.ledger.jobs.plan.policy.on_error == "skip"
+        while skipping and self.inquest.nothing_works and self.ledger.open:
+            self._settle(self.inquest.any_open_job())
+        for job in self._killed.values():
+            if job in self.ledger.open:
+                self._settle(job)
+
+    def _settle(self, job: Position) -> None:
+        # An error that kills nobody leaves the job open, and the next round looks into it.
+        if isinstance(outcome := self.inquest.settle(job), Piece):
+            self._close(job, outcome)
+        else:
+            self._raise_unless_from_a_block(outcome)
+
+    def _receive(self, job: Position, outcome: Any) -> None:
+        if isinstance(outcome, Piece):
+            self._n_finished += 1
+            self._close(job, outcome)
+        elif isinstance(outcome, KilledWorker):
+            self.inquest.note(outcome)
+            self._killed.setdefault(outcome.task, job)
+        else:
+            self._raise_unless_from_a_block(outcome)
+            self._erred[job] = outcome
+
+    def _receive_probe(self, chunk: int, outcome: Any) -> None:
+        self._n_probes -= 1
+        if isinstance(outcome, KilledWorker):
+            self.inquest.note(outcome)
+            for job in [job for job, (_, suspects) in self._probed.items() if chunk in suspects]:
+                del self._probed[job]
+                self._killed.setdefault(outcome.task, job)
+        elif outcome is not None:
+            self._raise_unless_from_a_block(outcome)
+            self.ledger.blame(Fault(chunk, Status.UNREADABLE, describe(outcome)))
+
+    def _run_without_culprits(self, jobs: Iterable[Position]) -> None:
+        graph: dict[Any, Any] = {}
+        receivers = {}
+        for job in jobs:
+            if self.ledger.sound_chunks(job):
+                tasks, key = self.ledger.jobs.single(job, self.ledger.culprits_of(job))
+                graph |= tasks
+                receivers[key] = partial(self._receive, job)
             else:
-                found = self._find_unreadable(ledger, suspects)
-            if not found and searched:
-                raise outcome  # no chunk is to blame, so the estimator is
-            searched = True
-            culprits |= {fault.chunk: _permitted(fault, ledger) for fault in found}
+                self._close(job, Piece.lost([]))
+        if receivers:
+            self.flights.launch(graph, receivers, retries=self._retries)
 
-    def _find_killers(
-        self, ledger: Ledger, job: Position, chunks: list[int], suspects: list[int]
-    ) -> list[Fault]:
-        """Search by halves among chunks that together kill their worker."""
-        if len(suspects) == 1:
-            return [Fault(suspects[0], Status.KILLED, _KILLER)]
-        found = []
-        for half in (suspects[: len(suspects) // 2], suspects[len(suspects) // 2 :]):
-            outcome = self._attempt(ledger.jobs.single(job, frozenset(chunks) - frozenset(half)))
-            if isinstance(outcome, KilledWorker):
-                found += self._find_killers(ledger, job, chunks, half)
-        return found
+    def _close(self, job: Position, piece: Piece) -> None:
+        self.ledger.close(job, piece)
+        self.tick(1)
 
-    def _find_unreadable(self, ledger: Ledger, suspects: list[int]) -> list[Fault]:
-        """Compute chunks of a Dask array with no estimator behind them."""
-        source, found = ledger.jobs.source, []
-        for chunk in suspects:
-            block = source.data.blocks[source.grid.position(chunk)]  # type: ignore[union-attr]
-            outcome = self._attempt(delayed(len, pure=False)(block))
-            if isinstance(outcome, Exception):
-                found.append(Fault(chunk, Status.UNREADABLE, describe(outcome)))
-        return found
-
-    def _attempt(self, task: Delayed) -> Any:
-        """The result of a task, or its error."""
-        future = self.client.compute(task)
-        try:
-            _, outcome = self._next(as_completed([future], with_results=True, raise_errors=False))
-            return outcome if future.status == "finished" else _error(outcome)
-        finally:
-            future.release()
-
-    def _check_deadline(self) -> None:
-        if self.deadline is not None and time.monotonic() >= self.deadline:
-            raise _OutOfTimeError
-
-
-def _error(outcome: Any) -> BaseException:
-    if isinstance(outcome, BaseException):
-        return outcome
-    _, error, traceback = outcome
-    with_traceback: BaseException = error.with_traceback(traceback)
-    return with_traceback
-
-
-def _may_be_a_chunk(error: BaseException, ledger: Ledger) -> bool:
-    """A reader judges its own failures, so what escapes a task there is a fault in the code."""
-    plan = ledger.jobs.plan
-    upstream = plan.reader is None and plan.policy.on_error == "skip"
-    return isinstance(error, KilledWorker) or (upstream and isinstance(error, Exception))
-
-
-def _permitted(fault: Fault, ledger: Ledger) -> Fault:
-    source = ledger.jobs.source
-    if ledger.jobs.plan.policy.on_error == "raise":
-        key = source.key_format.format(*source.grid.position(fault.chunk))
-        raise ChunkError(
-            f"Chunk {key} cannot be read: {fault.cause}. "
-            'Pass on_error="skip" to leave its rows out.'
-        )
-    return fault
+    def _raise_unless_from_a_block(self, error: BaseException) -> None:
+        ours = isinstance(error, CancelledError | MemoryError) or not isinstance(error, Exception)
+        if ours or not self._blames_blocks:
+            raise error
 
 
 def _compile_fold(plan: Plan) -> None:

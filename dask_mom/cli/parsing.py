@@ -1,0 +1,62 @@
+"""From the text of flags to the values that the API takes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from dask_mom.estimators.base import Estimator
+from dask_mom.estimators.mle import MLE
+from dask_mom.estimators.quantile import Quantile
+from dask_mom.estimators.registry import resolve_estimator
+from dask_mom.merges.base import Merge
+from dask_mom.merges.geometric import GeometricMedian
+from dask_mom.merges.huber import Huber
+from dask_mom.merges.registry import MERGES
+
+ESTIMATORS = "mean, var, quantile:Q[,Q...] or mle:DISTRIBUTION[,floc=0...]"
+MERGE_NAMES = "median, huber[:M], geometric[:DIM], reweighted or mean"
+
+
+def value(text: str) -> int | float | str:
+    """A number if it reads as one. The API says what is wrong with the rest."""
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text.strip()
+
+
+def values(texts: Sequence[str]) -> Any:
+    """Of a flag that is repeated or lists items with commas: None, its one item, or a list."""
+    items = [value(item) for text in texts for item in text.split(",")]
+    return items if len(items) > 1 else next(iter(items), None)
+
+
+def estimator(text: str) -> Estimator:
+    name, _, detail = text.partition(":")
+    if name in ("mean", "var") and not detail:
+        return resolve_estimator(name)
+    if name == "quantile" and detail:
+        return Quantile(values([detail]))
+    if name == "mle" and detail:
+        import scipy.stats
+
+        distribution, *settings = detail.split(",")
+        if not hasattr(model := getattr(scipy.stats, distribution, None), "cdf"):
+            raise click.BadParameter(f"{distribution!r} is not a distribution of scipy.stats.")
+        fixed: dict[str, Any] = {s.partition("=")[0]: value(s.partition("=")[2]) for s in settings}
+        return MLE(model, **fixed)
+    raise click.BadParameter(f"{text!r} is not {ESTIMATORS}.")
+
+
+def merge(text: str) -> Merge:
+    name, _, detail = text.partition(":")
+    if name in MERGES and not detail:
+        return MERGES[name]()
+    if name == "huber":
+        return Huber(values([detail]))
+    if name == "geometric":
+        return GeometricMedian(over=detail.split(","))
+    raise click.BadParameter(f"{text!r} is not {MERGE_NAMES}.")
