@@ -1,8 +1,5 @@
 """The loops over raw data. Importing this module imports Numba.
 
-They are serial and release the GIL, because Dask owns the threads. They have no disk cache, which
-fails on read-only installs and when many workers fill it at once.
-
 One pass sums powers of (x − shift), where the shift is the group's first value. A member of the
 group is never more than √n standard deviations from its mean, so little cancels later.
 Sums are shaped (6, lanes): count, shift, and the four powers. Lanes run over
@@ -11,10 +8,10 @@ Sums are shaped (6, lanes): count, shift, and the four powers. Lanes run over
 
 import math
 
-import numba
 import numpy as np
 
 from dask_mom.arrays import Floats, Ints, Values
+from dask_mom.compiling import compiled
 
 # A larger shift could overflow with the wrong sign, and an infinite one would give NaN.
 _LARGEST_SHIFT = 1e150
@@ -22,7 +19,7 @@ _LARGEST_SHIFT = 1e150
 _LANES = 512
 
 
-@numba.njit(nogil=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def sum_runs(block: Values, edges: Ints, groups: Ints, n_groups: int, sums: Floats) -> None:
     """For a block shaped (cells, rows), where the rows of a run lie side by side."""
     for cell in range(block.shape[0]):
@@ -51,7 +48,7 @@ def sum_runs(block: Values, edges: Ints, groups: Ints, n_groups: int, sums: Floa
             sums[5, lane] += s4
 
 
-@numba.njit(nogil=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def sum_lanes(
     block: Values, inner: int, edges: Ints, groups: Ints, dealt: bool, n_groups: int, sums: Floats
 ) -> None:
@@ -79,7 +76,7 @@ def sum_lanes(
                         sums[5, j] += (d * d) * (d * d)
 
 
-@numba.njit(nogil=True, error_model="numpy")
+@compiled()
 def centre(sums: Floats, inner: int, moments: Floats) -> None:
     """Turn sums into moments shaped (groups, 5, cells): count, mean and three central sums."""
     n_groups, _, cells = moments.shape
@@ -97,7 +94,7 @@ def centre(sums: Floats, inner: int, moments: Floats) -> None:
                 lane += 1
 
 
-@numba.njit(nogil=True, error_model="numpy")
+@compiled()
 def fold(totals: Floats, targets: Ints, parts: Floats) -> None:
     """Add moments to moments, by the pairwise update of Chan, Golub and LeVeque, and of Pébay."""
     for index in range(len(targets)):

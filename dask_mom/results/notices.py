@@ -95,7 +95,7 @@ def notices(counts: Mapping[str, Any], attrs: Mapping[Any, Any]) -> list[Warning
         found.append(
             ConvergenceWarning(
                 f"Groups that could not be fitted lost their vote: {'up to ' * (cells > 1)}"
-                f"{int(counts['unfit']):,}. {attrs['unfit_hint']} A smaller k gives each more rows."
+                f"{int(counts['unfit']):,}. {attrs['unfit_hint']}"
             )
         )
     return found
