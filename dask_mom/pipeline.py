@@ -6,8 +6,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import dask.config
 import xarray as xr
 
+from dask_mom import limits
 from dask_mom.estimators.base import Estimator
 from dask_mom.groups.choice import Grouping
 from dask_mom.groups.layout import Dims, listed_dims
@@ -15,8 +17,10 @@ from dask_mom.local.fingerprint import fingerprint
 from dask_mom.local.jobs import Jobs
 from dask_mom.local.planning import make_plan
 from dask_mom.local.running import Running, estimates_of
+from dask_mom.local.scheduler import scheduler_override
 from dask_mom.results.finishing import Locals
 from dask_mom.results.local_dataset import label_local
+from dask_mom.results.tiles import VOTE_BYTES
 from dask_mom.sources.opening import numeric_variables, open_source
 
 Answer = TypeVar("Answer")
@@ -50,7 +54,10 @@ class LocalRequest:
     @contextmanager
     def _locals(self, work: dict[Hashable, Jobs], *, locate: bool, watch: bool) -> Iterator[Locals]:
         facts = self._facts() if self.running.checkpoint else {}
-        with estimates_of(work, self.running, facts, watch=watch) as estimates:
+        with (
+            estimates_of(work, self.running, facts, watch=watch) as estimates,
+            dask.config.set(_settings_for_merging(work)),
+        ):
             datasets = {
                 name: label_local(jobs, self.grouping, estimates[name], locate=locate)
                 for name, jobs in work.items()
@@ -103,6 +110,14 @@ class LocalRequest:
             "nodata": repr(self.nodata),
             "absent": repr(self.running.policy.absent or "fill"),
         }
+
+
+def _settings_for_merging(work: dict[Hashable, Jobs]) -> dict[str, str]:
+    """Groups too many for one task are merged by computations that follow Dask's own setting."""
+    n_groups = max(int(jobs.plan.first_groups[-1]) for jobs in work.values())
+    scheduler = scheduler_override()
+    is_spread = VOTE_BYTES * n_groups > limits.tile_bytes()
+    return {"scheduler": scheduler} if scheduler and is_spread else {}
 
 
 def _is_killed_worker(error: Exception) -> bool:

@@ -101,9 +101,9 @@ def _compute_on_cluster(client: "Client", lazy: list[Any], bar: "tqdm[Any]") -> 
         futures = client.compute(lazy)
     try:
         while True:
+            awaited = next((future for future in futures if not future.done()), futures[0])
             with contextlib.suppress(TimeoutError):
-                undone = [future for future in futures if not future.done()]
-                distributed.wait(undone, timeout=_POLL_SECONDS)
+                awaited.exception(timeout=_POLL_SECONDS)
             n_done, bar.total = client.run_on_scheduler(_count_tasks, span)
             bar.update(n_done - bar.n)
             if all(f.done() for f in futures) or any(f.status == "error" for f in futures):
