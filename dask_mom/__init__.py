@@ -4,7 +4,7 @@ The names in ``__all__`` are public and will keep working. The modules behind th
 """
 
 from dask_mom import accessor as _accessor  # noqa: F401  (registers `.mom`)
-from dask_mom import bounds
+from dask_mom import bounds, plot
 from dask_mom._version import __version__
 from dask_mom.api import estimate, local_estimates, median_of_means, merge
 from dask_mom.errors import (
@@ -56,6 +56,7 @@ __all__ = [
     "median",
     "median_of_means",
     "merge",
+    "plot",
     "summary",
     "suspects",
     "u_quantile",

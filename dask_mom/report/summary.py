@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable
 
-import xarray as xr
-
 from dask_mom.local.scheduler import compute
-from dask_mom.report.summary_facts import Facts, is_u_quantile, lazy_numbers
+from dask_mom.report.reading import results_in
+from dask_mom.report.summary_facts import Facts, lazy_numbers
 from dask_mom.report.summary_layout import Account, as_html, as_text
 from dask_mom.report.summary_words import account_of
-from dask_mom.results.schema import Stored, by_variable
+from dask_mom.results.schema import Stored
 
 
 class Summary:
@@ -51,10 +50,7 @@ def summary(result: Stored) -> Summary:
     Mean: 20.00...
     Flagged   1 of 32 groups stood far from the rest...
     """
-    if isinstance(result, xr.Dataset) and is_u_quantile(result):
-        results = {None: result}
-    else:
-        results = by_variable(result, "result", "result")  # type: ignore[assignment]
+    results = results_in(result)
     numbers = [lazy_numbers(one) for one in results.values()]
     if any(one.variables[name].chunks for one in results.values() for name in one.data_vars):
         (numbers,) = compute(numbers, progress=None)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_mom.arrays import Floats
+from dask_mom.report.reading import is_u_quantile, names_of, require
 from dask_mom.report.wording import as_numbers
 from dask_mom.results.notices import tally
 from dask_mom.results.schema import Names
@@ -62,27 +63,11 @@ class Facts:
         return np.ravel(self.result.coords.get(self.names[name], []))
 
 
-def is_u_quantile(result: xr.Dataset) -> bool:
-    return any(str(name).endswith("n_subsets") for name in result.data_vars)
-
-
-def names_of(result: xr.Dataset) -> Names:
-    if "user_names" in result.attrs:
-        return Names.of(result)
-    return Names(name for name in result.coords if f"mom_{name}" in result.variables)
-
-
 def lazy_numbers(result: xr.Dataset) -> dict[str, Any]:
     """The numbers of `Facts`; lazy if the result is."""
     names, has_groups = names_of(result), not is_u_quantile(result)
     needed = _NEEDED + (_NEEDED_OF_GROUPS if has_groups else ("n_subsets",))
-    if missing := [names[field] for field in needed if names[field] not in result]:
-        raise ValueError(
-            f"result lacks {', '.join(missing)}. Select cells with sel or isel, "
-            "but keep every variable."
-        )
-    if 0 in result.sizes.values():
-        raise ValueError(f"result is an empty selection, of sizes {dict(result.sizes)}.")
+    require(result, needed, "result")
     own = {field: as_numbers(result.variables[names[field]]) for field in needed}
     own = {field: _finite(v) if v.dtype.kind == "f" else v for field, v in own.items()}
     own["margin"] = own["upper"] / 2 - own["lower"] / 2
@@ -131,7 +116,7 @@ def _largest(values: xr.Variable, result: xr.Dataset) -> Any:
     """Shaped (rows, s), and −inf for a row that has no finite value."""
     rows, along_s = _row_dims(result), names_of(result)["s"]
     kept = [*rows, *([along_s] if along_s in values.dims else [])]
-    largest = values.astype(np.float64).fillna(-np.inf)
+    largest = values.copy(data=np.fmax(values.data, -np.inf))
     largest = largest.max([dim for dim in values.dims if dim not in kept], skipna=False)
     n_rows = math.prod(result.sizes[dim] for dim in rows)
     return largest.transpose(*kept).data.reshape(n_rows, -1)

@@ -6,7 +6,15 @@ import math
 import numpy as np
 
 from dask_mom.report.summary_facts import MOST_ROWS, Facts
-from dask_mom.report.wording import brief, duration_unit, label_of, percent, rounded, rounded_up
+from dask_mom.report.wording import (
+    brief,
+    duration_unit,
+    label_of,
+    percent,
+    rounded,
+    rounded_up,
+    units_of,
+)
 
 MOST_LEVELS = 4
 
@@ -16,14 +24,12 @@ class Figures:
 
     def __init__(self, facts: Facts) -> None:
         self.facts = facts
-        self.units, self._scale = brief(facts.estimate.attrs.get("units", "")), 1.0
+        self.units, self._scale = units_of(facts.estimate), 1.0
         if facts.estimate.dtype.kind == "m":
-            ends = np.abs([facts.low["estimate"], facts.high["estimate"], facts.high["margin"]])
-            self.units, self._scale = duration_unit(ends.max(where=np.isfinite(ends), initial=0))
+            self.units, self._scale = duration_unit([facts.low["estimate"], facts.high["estimate"]])
 
     def with_units(self, text: str) -> str:
-        # "1" is how CF writes that there are none.
-        return text if self.units in ("", "1") else f"{text} {self.units}"
+        return f"{text} {self.units}".rstrip()
 
     def estimate(self, row: int) -> str:
         low, high = self._ends("estimate", row)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dask_mom.report.summary_facts import Facts
 from dask_mom.report.summary_layout import Account, Remark
 from dask_mom.report.summary_table import Figures
-from dask_mom.report.wording import brief, counted, label_of, percent, quantity_of
+from dask_mom.report.wording import brief, counted, percent, quantity_of
 from dask_mom.results.notices import notices
 
 _NAMED_CHUNKS = 3
@@ -26,7 +26,7 @@ def account_of(facts: Facts) -> Account:
     if not facts.counts["n_obs"]:
         nothing = "Every value is missing, or no group could be fitted."
         remarks = [Remark("Empty", nothing, alarming=True), *_warnings(facts), *_losses(facts)]
-        return Account(f"{quantity_of(facts.attrs, facts.node)}: no estimate", [], remarks)
+        return Account(f"{quantity_of(facts.result, facts.node)}: no estimate", [], remarks)
     remarks = [
         *_warnings(facts),
         Remark("Interval", _interval(facts, figures)),
@@ -40,21 +40,13 @@ def account_of(facts: Facts) -> Account:
 
 
 def _headline(facts: Facts, figures: Figures) -> str:
-    what = quantity_of(facts.attrs, facts.node or facts.estimate.attrs.get("long_name"))
-    ours = [facts.names[name] for name in ("k", "s", "probability")]
-    chosen = [
-        f"{brief(name)} {label_of(coord.to_numpy()[()])}"
-        for name, coord in facts.result.coords.items()
-        if coord.ndim == 0 and name not in ours and coord.chunks is None
-    ]
-    if chosen:
-        what += f" ({brief(', '.join(chosen))})"
+    what = quantity_of(facts.result, facts.node)
     if not facts.estimate.ndim:
         return f"{what}: {figures.with_units(figures.estimate(0))}"
     if facts.is_ranged:
         sizes = " x ".join(f"{size:,} {brief(dim)}" for dim, size in facts.cells.items())
         what += f" over {sizes}"
-    return what + figures.with_units(", in").removesuffix(", in")
+    return f"{what}, in {figures.units}" if figures.units else what
 
 
 def _warnings(facts: Facts) -> Iterator[Remark]:
@@ -78,7 +70,7 @@ def _interval(facts: Facts, figures: Figures) -> str:
     level = percent(facts.attrs["confidence"])
     if not facts.estimate.ndim:
         if facts.counts["without_interval"]:
-            return f"Unbounded: at {level} confidence, no value can be ruled out."
+            return f"Unbounded at {level} confidence."
         return f"{figures.with_units(figures.interval(0))}, with {level} confidence."
     scope = "all cells at once" if facts.attrs.get("simultaneous") else "each estimate by itself"
     text = f"The {level} confidence is for {scope}."
@@ -147,9 +139,7 @@ def _method(facts: Facts, figures: Figures) -> str:
     values = "Up to " * several + counted(facts.counts["n_obs"], "value") + " a cell" * several
     merged = _MERGED.get(facts.attrs["merge"], f"merged by {brief(facts.attrs['merge'])}")
     if facts.tally:
-        kind = "groups of neighbouring rows"
-        if facts.attrs["partition"] == "random":
-            kind = "random groups"
+        kind = "random groups" if _is_random(facts) else "groups of neighbouring rows"
         groups = f"{figures.count('n_groups')} {kind}"
     else:
         groups = f"{figures.count('n_subsets')} overlapping subsets"
@@ -159,12 +149,17 @@ def _method(facts: Facts, figures: Figures) -> str:
     return text
 
 
+def _is_random(facts: Facts) -> bool:
+    return bool(facts.attrs.get("partition") == "random")
+
+
 def _flags(facts: Facts, figures: Figures) -> Iterator[Remark]:
     if not facts.tally:
         return
     most = int(facts.high["n_flagged"].max())
     if not most:
-        yield Remark("Flagged", "No group stands out from the rest.")
+        blind = " But a damaged chunk would reach all random groups alike." * _is_random(facts)
+        yield Remark("Flagged", f"No group stands out from the rest.{blind}")
         return
     if facts.estimate.ndim:
         text = f"Up to {counted(most, 'group')} stood far from the rest{_where(facts, 'flagged')}."
@@ -209,7 +204,9 @@ def _advice(facts: Facts, figures: Figures) -> Iterator[str]:
         return
     if counts["without_interval"]:
         yield "Raise k, or lower confidence."
+    elif _is_random(facts):
+        yield 'If chunks may be damaged, check them once with partition="contiguous".'
     elif figures.levels() and facts.attrs["bound_basis"] != "given":
-        yield "Nothing needs mending. If you know sigma and third_moment, pass them for a theorem."
+        yield "Nothing looks wrong. If you know sigma and third_moment, pass them for a theorem."
     else:
-        yield "Nothing needs mending. Quote the estimate with its interval."
+        yield "Nothing looks wrong. Quote the estimate with its interval."

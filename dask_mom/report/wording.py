@@ -1,15 +1,18 @@
 """Numbers, units and the user's own text, as summaries and plots show them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
+
+from dask_mom.report.reading import names_of
 
 _LONGEST_TEXT = 120
 _SECONDS = {"days": 86400, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-_QUANTITIES = {"mean": "mean", "var": "variance"}
+_QUANTITIES = {"mean": "Mean", "var": "Variance"}
 
 
 def printable(text: object) -> str:
@@ -30,11 +33,19 @@ def label_of(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float | np.floating) else brief(value)
 
 
-def quantity_of(attrs: Mapping[Any, Any], name: object = None) -> str:
-    """What was estimated, such as "Mean of temperature"."""
-    estimator, name = attrs["estimator"], attrs.get("variable") if name is None else name
-    what = _QUANTITIES[estimator].capitalize() if estimator in _QUANTITIES else brief(estimator)
-    return what if name is None else f"{what} of {brief(name)}"
+def quantity_of(dataset: xr.Dataset, node: Hashable = None) -> str:
+    """What was estimated and where, such as "Mean of temperature (site 3)"."""
+    names, estimator = names_of(dataset), dataset.attrs["estimator"]
+    what = _QUANTITIES.get(estimator, brief(estimator))
+    if (name := dataset.attrs.get("variable", node)) is not None:
+        what += f" of {brief(name)}"
+    ours = [names[name] for name in ("k", "s", "probability")]
+    chosen = [
+        f"{label_of(name)} {label_of(coord.to_numpy()[()])}"
+        for name, coord in dataset.coords.items()
+        if coord.ndim == 0 and name not in ours
+    ]
+    return f"{what} ({brief(', '.join(chosen))})" if chosen else what
 
 
 def as_numbers(values: xr.Variable) -> xr.Variable:
@@ -42,9 +53,18 @@ def as_numbers(values: xr.Variable) -> xr.Variable:
     return values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values
 
 
-def duration_unit(seconds: float) -> tuple[str, float]:
-    """The unit that suits a duration, and its length in seconds."""
-    return next(((u, n) for u, n in _SECONDS.items() if abs(seconds) >= 2 * n), ("s", 1))
+def units_of(estimate: xr.DataArray) -> str:
+    """Empty if there are none, which CF writes as 1."""
+    units = brief(estimate.attrs.get("units", ""))
+    return "" if units == "1" else units
+
+
+def duration_unit(seconds: ArrayLike) -> tuple[str, float]:
+    """The unit that suits typical ones of these durations, and its length in seconds."""
+    sizes = np.abs(np.ravel(seconds))
+    sizes = np.sort(sizes[np.isfinite(sizes)])
+    typical = sizes[len(sizes) // 2] if len(sizes) else 0
+    return next(((unit, n) for unit, n in _SECONDS.items() if typical >= 2 * n), ("s", 1))
 
 
 def rounded(value: float, margin: float) -> str:

@@ -1,0 +1,176 @@
+"""Maps of a result over two kept dimensions."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dask_mom.arrays import Bools, Floats
+from dask_mom.errors import import_extra
+from dask_mom.plot import canvas
+from dask_mom.plot.selection import loaded, measures, only_along, only_variable
+from dask_mom.report.reading import names_of, require, results_in
+from dask_mom.report.wording import brief, label_of, percent, quantity_of, units_of
+from dask_mom.results.schema import Stored
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_CELLS = 2**22
+_MOST_NAMED_TICKS = 12
+_EMPTY = "#d9d9d9"
+_FIELDS = ("estimate", "lower", "upper", "n_flagged", "n_groups")
+
+
+def maps(result: Stored, *, ax: "Iterable[Axes] | None" = None) -> NDArray[Any]:
+    """Map the estimate, half the width of its interval, and the number of flagged groups.
+
+    Cells without data are grey, and those with an unbounded interval are red. The colours of
+    the first two maps span the middle 98% of the other cells.
+
+    Parameters
+    ----------
+    result
+        A result with two kept dimensions, of at most 2²² cells. The first runs up the page.
+    ax
+        Three axes to draw on. By default, they are those of a new figure.
+
+    Returns
+    -------
+    numpy.ndarray
+        The three axes.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_mom as dm
+    >>> cube = np.random.default_rng(0).normal(size=(1000, 4, 5))
+    >>> [ax.get_title() for ax in dm.plot.maps(dm.median_of_means(cube, dim=0))]
+    ['Mean', 'Uncertainty', 'Flags']
+    """
+    result = _one_map(result)
+    (estimate, lower, upper), units = measures(result, _FIELDS[:3])
+    names = names_of(result)
+    rows, columns = (result[dim] for dim in result[names["estimate"]].dims)
+    voted = result[names["n_groups"]].to_numpy() > 0
+    unbounded = voted & ~(np.isfinite(lower) & np.isfinite(upper))
+    with np.errstate(invalid="ignore"):
+        margin = upper / 2 - lower / 2
+    n_flagged = np.where(voted, result[names["n_flagged"]], np.nan)
+
+    axes = _three_axes(ax)
+    (x, xlabel), (y, ylabel) = _axis(columns), _axis(rows)
+    interval = f"half the {percent(result.attrs['confidence'])} interval"
+    for one, values, palette, label in [
+        (axes[0], estimate, "viridis", "estimate"),
+        (axes[1], margin, "cividis", interval),
+    ]:
+        shown = np.where(unbounded, np.nan, np.clip(values, -canvas.LARGEST, canvas.LARGEST))
+        _mesh(one, x, y, shown, palette, canvas.with_units(label, units), _middle(shown))
+        _mark_unbounded(one, x, y, unbounded)
+    most = int(np.nanmax(n_flagged, initial=1))
+    bar = _mesh(axes[2], x, y, n_flagged, "Purples", "flagged groups", (0, most))
+    bar.set_ticks(np.unique(np.linspace(0, most, 6).round()))
+    uncertainty = "Uncertainty (red: unbounded)" if unbounded.any() else "Uncertainty"
+    for one, title in zip(axes, [quantity_of(result), uncertainty, "Flags"], strict=True):
+        canvas.set_title(one, title, 38)
+        one.set_xlabel(xlabel, **canvas.LITERAL)
+        _name_ticks(one.xaxis, columns)
+        _name_ticks(one.yaxis, rows)
+    axes[0].set_ylabel(ylabel, **canvas.LITERAL)
+    return axes
+
+
+def _one_map(stored: Stored) -> xr.Dataset:
+    result = only_variable(results_in(stored), "result")
+    require(result, _FIELDS, "result")
+    names = names_of(result)
+    sizes = {dim: n for dim, n in result[names["estimate"]].sizes.items() if dim != names["k"]}
+    if len(sizes) < 2:
+        raise ValueError(
+            f"A map needs two kept dimensions, and result has {sizes or 'none'}. Pass dim when "
+            "estimating to keep the others; along one, use result.estimate.plot()."
+        )
+    # Of more than two, suggest the likeliest: not the parameter, nor one of length 1, and the last.
+    dims = sorted(sizes, key=lambda dim: (sizes[dim] > 1, dim != names["parameter"]))[-2:]
+    result = only_along(result, _FIELDS, dims, "result")
+    if (n_cells := result[names["estimate"]].size) > MOST_CELLS:
+        raise ValueError(
+            f"A map shows at most {MOST_CELLS:,} cells, and result has {n_cells:,}. Select a "
+            f"region, or take every n-th cell with result.thin({dict.fromkeys(dims, 4)})."
+        )
+    return loaded(result[[names[field] for field in _FIELDS]])
+
+
+def _three_axes(given: "Iterable[Axes] | None") -> NDArray[Any]:
+    if given is None:
+        given = canvas.new_axes(3, figsize=(11, 4), sharex=True, sharey=True)
+    axes = np.ravel(np.array(list(given) if isinstance(given, Iterable) else [given], dtype=object))
+    if len(axes) != 3:
+        raise ValueError(f"ax must be three axes, as from pyplot.subplots(1, 3); got {len(axes)}.")
+    return axes
+
+
+def _is_scale(coordinate: xr.DataArray) -> bool:
+    """Whether its values can be positions: numbers, in strict order."""
+    values = coordinate.to_numpy()
+    if values.dtype.kind not in "iuf" or len(values) < 2:
+        return False
+    return bool((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
+
+
+def _axis(coordinate: xr.DataArray) -> tuple[Floats, str]:
+    """The edges of the cells, and the label."""
+    label = canvas.with_units(brief(coordinate.name), units_of(coordinate))
+    if not _is_scale(coordinate):
+        return np.linspace(-0.5, coordinate.size - 0.5, coordinate.size + 1), label
+    centres = coordinate.to_numpy().astype(np.float64)
+    halves = np.diff(centres) / 2
+    return np.r_[centres[0] - halves[0], centres[:-1] + halves, centres[-1] + halves[-1]], label
+
+
+def _name_ticks(axis: Any, coordinate: xr.DataArray) -> None:
+    if not _is_scale(coordinate):
+        at = np.arange(0, coordinate.size, -(-coordinate.size // _MOST_NAMED_TICKS))
+        labels = [label_of(value) for value in coordinate.to_numpy()[at]]
+        axis.set_ticks(at, labels, rotation=90 * (axis.axis_name == "x"), **canvas.LITERAL)
+
+
+def _middle(values: Floats) -> tuple[float, float]:
+    present = values[~np.isnan(values)]
+    if not len(present):
+        return 0, 1
+    low, high = (
+        np.quantile(present, 0.01, method="lower"),
+        np.quantile(present, 0.99, method="higher"),
+    )
+    return float(low), float(high)
+
+
+def _mesh(
+    ax: "Axes",
+    x: Floats,
+    y: Floats,
+    values: Floats,
+    palette: str,
+    label: str,
+    limits: tuple[float, float],
+) -> Any:
+    """Draw a map, and return its colour bar."""
+    colours = import_extra("matplotlib", "plot").colormaps[palette].with_extremes(bad=_EMPTY)
+    low, high = limits
+    shown = np.clip(values, low, high)
+    mesh = ax.pcolormesh(x, y, shown, cmap=colours, vmin=low, vmax=high, rasterized=True)
+    beyond = (values < low).any() + 2 * (values > high).any()
+    extend = ("neither", "min", "max", "both")[beyond]
+    bar = ax.figure.colorbar(mesh, ax=ax, location="bottom", extend=extend)
+    bar.set_label(label, **canvas.LITERAL)
+    bar.ax.locator_params(nbins=4)
+    return bar
+
+
+def _mark_unbounded(ax: "Axes", x: Floats, y: Floats, unbounded: Bools) -> None:
+    if unbounded.any():
+        colours = import_extra("matplotlib.colors", "plot").ListedColormap([canvas.VERMILION])
+        ax.pcolormesh(x, y, np.where(unbounded, 1, np.nan), cmap=colours, rasterized=True)

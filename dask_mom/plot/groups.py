@@ -1,0 +1,190 @@
+"""The local estimates: along the data, and against the normal law."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from dask_mom.arrays import Floats
+from dask_mom.errors import import_extra
+from dask_mom.estimators.base import Fits
+from dask_mom.local import losses
+from dask_mom.merges.flags import FLAG_THRESHOLD
+from dask_mom.plot import canvas
+from dask_mom.plot.positions import Positions
+from dask_mom.plot.selection import loaded, only_along, only_variable
+from dask_mom.report.reading import require
+from dask_mom.report.scores import scores_of
+from dask_mom.report.whereabouts import Whereabouts
+from dask_mom.report.wording import as_numbers, counted, duration_unit, quantity_of, units_of
+from dask_mom.results.schema import Names, Stored, by_variable
+from dask_mom.results.units import to_durations
+from dask_mom.sources.source import Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CHUNK_STYLES: dict[str, tuple[tuple[Status, ...], dict[str, Any]]] = {
+    "lost": (losses.FAILED, {"facecolor": canvas.GREY}),
+    "absent": (losses.ABSENT, {"facecolor": "none", "hatch": "///"}),
+}
+
+
+def local_estimates(local: Stored, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the estimate of each group along the data, with flagged groups and lost chunks marked.
+
+    The scale fits the sound groups. One far beyond it is an arrowhead at the edge, with its value.
+    Random groups have no place in the data, and are shown by number.
+
+    Parameters
+    ----------
+    local
+        What `dask_mom.local_estimates` returned, with one cell and one k selected.
+    ax
+        Where to draw. By default, in a new figure.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_mom as dm
+    >>> x = np.random.default_rng(0).normal(size=10_000)
+    >>> x[4200:4300] = 1e9
+    >>> dm.plot.local_estimates(dm.local_estimates(x)).get_legend_handles_labels()[1]
+    ['group', 'flagged, far above', 'median of the groups']
+    """
+    local = _one_series(local)
+    names, (estimate, units) = Names.of(local), _estimates(local)
+    flagged = np.abs(scores_of(local).to_numpy()) > FLAG_THRESHOLD
+    ax = ax or canvas.new_axes(figsize=(8, 4))
+    x, xlabel, positions = _place_groups(ax, local)
+    canvas.fit_scale(ax, estimate[~flagged], estimate[flagged])
+    canvas.points(ax, x[~flagged], estimate[~flagged], "group", canvas.BLUE, "o")
+    canvas.points(ax, x[flagged], estimate[flagged], "flagged", canvas.VERMILION, "D")
+    if (unfit := np.isnan(estimate) & (local[names["n_obs"]].to_numpy() > 0)).any():
+        canvas.at_edge(
+            ax, x[unfit], 0.025, linestyle="", marker="x", color=canvas.ORANGE, label="not fitted"
+        )
+    if abs(median := _median(estimate)) < canvas.LARGEST:
+        ax.axhline(median, color=canvas.BLUE, linewidth=1, label="median of the groups")
+    _mark_chunks(ax, local, positions)
+    canvas.finish(ax, quantity_of(local), xlabel, canvas.with_units("local estimate", units))
+    return ax
+
+
+def qq(local: Stored, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the local estimates against the quantiles of the normal law.
+
+    The bounds assume that they are nearly normal, which puts the points on a straight line. A curve
+    means skewness, and so bias: lower k. A few points far off the line are damage.
+
+    Each is measured from the median in robust standard deviations, allowing for the size of its
+    group. That is the score of `dask_mom.suspects`.
+
+    Parameters
+    ----------
+    local
+        What `dask_mom.local_estimates` returned, with one cell and one k selected.
+    ax
+        Where to draw. By default, in a new figure.
+
+    Examples
+    --------
+    >>> import numpy as np, dask_mom as dm
+    >>> local = dm.local_estimates(np.random.default_rng(0).normal(size=10_000))
+    >>> dm.plot.qq(local).get_xlabel()
+    'normal quantile'
+    """
+    local = _one_series(local)
+    scores = scores_of(local).to_numpy()
+    scores = np.sort(scores[~np.isnan(scores)])
+    if not len(scores):
+        raise ValueError("local has no estimates here: every group is empty or was not fitted.")
+    normal = special.ndtri((np.arange(len(scores)) + 0.5) / len(scores))
+    flagged = np.abs(scores) > FLAG_THRESHOLD
+
+    ax = ax or canvas.new_axes(figsize=(5, 4.5))
+    ends = np.array([-1, 1]) * (normal[-1] + 0.4)
+    ax.set_xlim(*ends)
+    canvas.fit_scale(ax, np.concatenate([scores[~flagged], normal]), scores[flagged])
+    canvas.points(ax, normal[~flagged], scores[~flagged], "group", canvas.BLUE, "o")
+    canvas.points(ax, normal[flagged], scores[flagged], "flagged", canvas.VERMILION, "D")
+    ax.plot(ends, ends, color=canvas.GREY, linewidth=1, label="normal")
+    canvas.finish(
+        ax, quantity_of(local), "normal quantile", "local estimate [robust standard deviations]"
+    )
+    return ax
+
+
+def _one_series(stored: Stored) -> xr.Dataset:
+    local = only_variable(by_variable(stored, "local estimates", "local"), "local")
+    require(local, [*Fits._fields, "chunk_status", "k"], "local")
+    names = Names.of(local)
+    group, k = names["group"], names["k"]
+    if group not in local.dims:
+        raise ValueError(f"local must keep its dimension {group!r}.")
+    if len(counts := np.unique(local[k])) > 1:
+        raise ValueError(
+            f"local holds the groups of several k, {counts.tolist()}, and a plot shows one. "
+            f"Select it, as in local.isel({group}=local.{k}.values == {counts[0]})."
+        )
+    return loaded(only_along(local, ["estimate"], [group], "local"))
+
+
+@np.errstate(over="ignore")
+def _estimates(local: xr.Dataset) -> tuple[Floats, str]:
+    estimate = local[Names.of(local)["estimate"]]
+    if not (unit := local.attrs.get("time_unit")):
+        return estimate.to_numpy(), units_of(estimate)
+    tick = as_numbers(xr.Variable("tick", to_durations(np.ones(1), unit))).to_numpy()
+    seconds = estimate.to_numpy() * tick
+    units, scale = duration_unit(seconds)
+    return seconds / scale, units
+
+
+@np.errstate(all="ignore")
+def _median(estimate: Floats) -> float:
+    votes = estimate[~np.isnan(estimate)]
+    return float(np.median(votes)) if len(votes) else np.nan
+
+
+def _place_groups(ax: "Axes", local: xr.Dataset) -> tuple[Floats, str, Positions | None]:
+    """Set up the horizontal axis, and give the middle of each group on it."""
+    names = Names.of(local)
+    if local.attrs["partition"] == "random":
+        positions, label = None, "random group"
+        first = last = local[names["group"]].to_numpy().astype(np.float64)
+    else:
+        positions = Positions.of(local)
+        first, last = positions.spans({end: local[names[end]] for end in positions.ends})
+        label = positions.label
+    low, high = np.nanmin([first, last]), np.nanmax([first, last])
+    pad = 0.03 * (high - low) or 1
+    ax.set_xlim(low - pad, high + pad)
+    if positions and positions.is_date:
+        dates = import_extra("matplotlib.dates", "plot")
+        ax.xaxis_date()
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    return first / 2 + last / 2, label, positions
+
+
+def _mark_chunks(ax: "Axes", local: xr.Dataset, positions: Positions | None) -> None:
+    where, status = Whereabouts(local), local[Names.of(local)["chunk_status"]].to_numpy()
+    # A selected cell no longer knows which of the chunks side by side was its own.
+    scope = " (in any cell)" * any(count > 1 for count in where.layout.of_cells(status.shape))
+    for kind, (statuses, style) in _CHUNK_STYLES.items():
+        chunks = np.flatnonzero(np.isin(status, statuses))
+        if not len(chunks) or (kind == "absent" and local.attrs["absent"] == "fill"):
+            continue
+        spans = []
+        if positions:
+            first, last = positions.spans(where.of_chunks(chunks))
+            spans = np.unique(np.c_[first, last - first], axis=0).tolist()
+        ax.broken_barh(
+            spans,
+            (0, 1),
+            transform=ax.get_xaxis_transform(),
+            edgecolor=canvas.GREY,  # keeps the thinnest visible
+            alpha=0.5,
+            label=counted(len(chunks), f"{kind} chunk") + scope,
+            **style,
+        )
