@@ -51,6 +51,11 @@ class Grid:
     def along(self, axes: Sequence[int]) -> "Grid":
         return Grid(tuple(self.edges[axis] for axis in axes))
 
+    def cuts(self, chunks: "Grid") -> bool:
+        """Whether one of our edges runs through one of these chunks."""
+        pairs = zip(self.edges, chunks.edges, strict=True)
+        return any(ours is not theirs and not np.isin(ours, theirs).all() for ours, theirs in pairs)
+
     def position(self, chunk: int) -> tuple[int, ...]:
         return tuple(int(index) for index in np.unravel_index(chunk, self.counts))
 

@@ -18,17 +18,19 @@ def listed_dims(dim: Dims) -> list[Hashable]:
     return [dim] if isinstance(dim, str) or not isinstance(dim, Iterable) else list(dim)
 
 
-def resolve_axes(dims: Sequence[Hashable], dim: Dims) -> tuple[int, ...]:
+def resolve_axes(dims: Sequence[Hashable], dim: Dims, argument: str = "dim") -> tuple[int, ...]:
     """The sorted axes that ``dim`` names. None means all."""
     if dim is None or dim is ...:
         return tuple(range(len(dims)))
-    axes = [_axis(dims, one) for one in listed_dims(dim)]
+    axes = [_axis(dims, one, argument) for one in listed_dims(dim)]
     if not axes or len(set(axes)) < len(axes):
-        raise ValueError(f"dim must name one or more of {tuple(dims)}, each once; got {dim!r}.")
+        raise ValueError(
+            f"{argument} must name one or more of {tuple(dims)}, each once; got {dim!r}."
+        )
     return tuple(sorted(axes))
 
 
-def _axis(dims: Sequence[Hashable], dim: Hashable) -> int:
+def _axis(dims: Sequence[Hashable], dim: Hashable, argument: str) -> int:
     if dim in dims:
         return dims.index(dim)
     if (
@@ -38,8 +40,8 @@ def _axis(dims: Sequence[Hashable], dim: Hashable) -> int:
     ):
         return int(dim) % len(dims)
     raise ValueError(
-        f"dim must be one of {tuple(dims)} or an axis number from {-len(dims)} to {len(dims) - 1}; "
-        f"got {dim!r}."
+        f"{argument} must be one of {tuple(dims)} or an axis number from {-len(dims)} to "
+        f"{len(dims) - 1}; got {dim!r}."
     )
 
 

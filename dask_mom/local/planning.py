@@ -15,9 +15,9 @@ from dask_mom.groups.partition import Partition
 from dask_mom.local.gathering import GatheringPlan, bundle_groups
 from dask_mom.local.plan import Plan
 from dask_mom.local.summarising import SummarisingPlan
-from dask_mom.sources.blocks import batched
+from dask_mom.sources.blocks import batched, cut_finer
 from dask_mom.sources.source import ReadPolicy, Source
-from dask_mom.sources.spool import spooled
+from dask_mom.sources.spool import reader_for
 
 # A job is what a timeout drops and a checkpoint keeps, so a small store still gets this many.
 _FEWEST_JOBS = 64
@@ -51,9 +51,9 @@ def make_plan(
     n_columns = len(columns) if shape.joint else 1
     most_cells = _most_cells(estimator, partitions, n_columns)
     blocks = _blocks(source, layout, n_columns if shape.joint else most_cells, whole=shape.joint)
-    reader = None if isinstance(source.data, da.Array) else source.data
-    if reader is not None and _cuts_chunks(blocks, source.grid):
-        reader = spooled(reader, source.grid)
+    reader = (
+        None if isinstance(source.data, da.Array) else reader_for(source.data, source.grid, blocks)
+    )
     common = (source.grid, blocks, layout, partitions, reader, policy)
     if isinstance(estimator, Mergeable):
         return SummarisingPlan(*common, estimator)
@@ -95,7 +95,7 @@ def _most_cells(estimator: Estimator, partitions: tuple[Partition, ...], n_colum
 def _blocks(source: Source, layout: Layout, most_cells: int, *, whole: bool) -> Grid:
     """Cut chunks that have too many cells, and batch small ones where we do the reading."""
     rows, cells = source.grid.along(layout.reduced), source.grid.along(layout.kept)
-    cells = Grid.regular(cells.shape, cells.shape) if whole else _cut(cells, most_cells)
+    cells = Grid.regular(cells.shape, cells.shape) if whole else cut_finer(cells, most_cells)
     if isinstance(source.data, da.Array):
         return Grid(layout.join(rows.edges, cells.edges))
     # Making the values look larger than they are makes the batches smaller.
@@ -105,23 +105,6 @@ def _blocks(source: Source, layout: Layout, most_cells: int, *, whole: bool) -> 
     cell_bytes = value_bytes * math.prod(rows.largest)
     cells = batched(cells, max(cell_bytes, math.ceil(limits.block_bytes() / most_cells)))
     return Grid(layout.join(rows.edges, cells.edges))
-
-
-def _cut(cells: Grid, most_cells: int) -> Grid:
-    """Cut the leading axes first, which keeps a tile's values side by side in its chunk."""
-    edges = list(cells.edges)
-    for axis, side in enumerate(cells.largest):
-        room = max(most_cells // math.prod(cells.largest[axis + 1 :]), 1)
-        if room < side:
-            step = math.ceil(side / math.ceil(side / room))
-            spans = zip(edges[axis], edges[axis][1:], strict=False)
-            starts = [np.arange(start, stop, step) for start, stop in spans]
-            edges[axis] = np.concatenate([*starts, edges[axis][-1:]])
-    return Grid(tuple(edges))
-
-
-def _cuts_chunks(blocks: Grid, chunks: Grid) -> bool:
-    return any(len(b) > len(c) for b, c in zip(blocks.edges, chunks.edges, strict=True))
 
 
 def _first_rows(source: Source, layout: Layout) -> Floats:

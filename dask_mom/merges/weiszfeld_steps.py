@@ -218,9 +218,8 @@ def _shrink(
     along, across, hold = along / length, across / length, hold / length
     radius = (1 - hold) / max(slow, fast)
     first = second = 0.0
-    for _ in range(
-        50
-    ):  # Newton's method for |z| rises to the root, where (first, second) is a unit
+    # Newton's method for |z| rises to the root, where (first, second) is a unit.
+    for _ in range(50):
         stiff_along, stiff_across = slow * radius + hold, fast * radius + hold
         first, second = along / stiff_along, across / stiff_across
         square = first * first + second * second

@@ -6,15 +6,13 @@ apart, because the objective has a corner there.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias
 
-import numba
 import numpy as np
 
 from dask_mom.arrays import Bools, Floats
+from dask_mom.compiling import compiled
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 Row: TypeAlias = int | np.integer[Any]
 
 # The row numbers are NumPy integers, or Numba would compile a version of `dot` for each.
@@ -32,17 +30,12 @@ _LENGTH, _ALONG, _APART, _PULLS, _CLOSE = np.arange(5)
 _SHORT, _LONG = 1e-100, 1e100
 
 
-def _compiler(**options: object) -> Callable[[Function], Function]:
-    compile_ = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
-    return cast("Callable[[Function], Function]", compile_)
-
-
-entry = _compiler(fastmath=False)
+entry = compiled(fastmath=False)
 # Only other kernels may call these: they compile faster for having no way in from Python.
-kernel = _compiler(fastmath=False, no_cpython_wrapper=True)
+kernel = compiled(fastmath=False, no_cpython_wrapper=True)
 
 
-@_compiler(fastmath={"reassoc", "contract"}, no_cpython_wrapper=True, forceinline=True)
+@compiled(fastmath={"reassoc", "contract"}, no_cpython_wrapper=True, forceinline=True)
 def dot(left: Floats, left_row: Row, right: Floats, right_row: Row) -> float:
     """Of two rows. Row numbers, because making a view costs more than a short sum."""
     total = 0.0

@@ -3,13 +3,11 @@
 import math
 from collections.abc import Sequence
 
-import dask.array as da
 import numpy as np
 
 from dask_mom import limits
-from dask_mom.arrays import Ints, Values
+from dask_mom.arrays import Ints
 from dask_mom.grid import Grid
-from dask_mom.sources.source import Reader, ReadPolicy, Source
 
 _FEW_BLOCKS = 8  # so that a small store still keeps several threads busy
 _SMALL_BLOCK = 2**21  # bytes; below this, a task costs more than it gains
@@ -63,36 +61,14 @@ def virtual_grid(shape: Sequence[int], *, whole_rows: bool = False) -> Grid:
     return Grid.regular(shape, sides)
 
 
-def as_dask(source: Source) -> da.Array:
-    """The decoded values, read under the default policy."""
-    if isinstance(source.data, da.Array):
-        return source.data
-    blocks = batched(source.grid, source.itemsize)
-    meta = np.empty((0,) * len(source.dims), f"f{source.itemsize}")
-    values: da.Array = da.from_array(
-        _Indexable(source.data, blocks.shape, meta),
-        blocks.sizes,
-        name=False,
-        meta=meta,
-        fancy=False,
-    )
-    return values
-
-
-class _Indexable:
-    """A reader with as much of an array's interface as ``dask.array.from_array`` asks for."""
-
-    def __init__(self, reader: Reader, shape: tuple[int, ...], meta: Values) -> None:
-        self.reader, self.shape, self.ndim, self.dtype = reader, shape, meta.ndim, meta.dtype
-
-    def __getitem__(self, key: tuple[slice | int, ...]) -> Values:
-        # Dask folds later slicing into the read, so steps and single positions do occur.
-        picks = [range(size)[part] for size, part in zip(self.shape, key, strict=True)]
-        spans = [range(pick, pick + 1) if isinstance(pick, int) else pick for pick in picks]
-        shape = [len(pick) for pick in picks if isinstance(pick, range)]
-        if not all(spans):
-            return np.empty(shape, self.dtype)
-        region = tuple(slice(min(span[0], span[-1]), max(span[0], span[-1]) + 1) for span in spans)
-        values = self.reader.read(region, ReadPolicy()).values
-        # A copy, because the reader's next read reuses its buffer.
-        return values[tuple(slice(None, None, span.step) for span in spans)].copy().reshape(shape)
+def cut_finer(cells: Grid, most_cells: int) -> Grid:
+    """Tiles of at most so many cells. Cutting the leading axes first keeps them contiguous."""
+    edges = list(cells.edges)
+    for axis, side in enumerate(cells.largest):
+        room = max(most_cells // math.prod(cells.largest[axis + 1 :]), 1)
+        if room < side:
+            step = math.ceil(side / math.ceil(side / room))
+            spans = zip(edges[axis], edges[axis][1:], strict=False)
+            starts = [np.arange(start, stop, step) for start, stop in spans]
+            edges[axis] = np.concatenate([*starts, edges[axis][-1:]])
+    return Grid(tuple(edges))

@@ -14,11 +14,11 @@ import zarr
 from numpy.typing import NDArray
 from zarr.abc.store import Store
 from zarr.buffer.cpu import buffer_prototype
-from zarr.core.sync import sync
 from zarr.storage import LocalStore, ZipStore
 
 from dask_mom.sources.buffers import scratch
 from dask_mom.sources.chunks import RETRY_PAUSES, DamageError, Retrier, is_transient
+from dask_mom.sources.event_loop import on_zarrs_loop
 from dask_mom.sources.idle import IdleCache
 
 Bytes: TypeAlias = NDArray[np.uint8]
@@ -75,8 +75,7 @@ class StoreObjects:
         except (OSError, zipfile.BadZipFile) as error:
             answers: list[Bytes | Exception | None] = [error] * len(keys)
         else:
-            # On Zarr's own event loop, because the store's connections belong to it.
-            answers = sync(_get_all(store, keys))
+            answers = on_zarrs_loop(_get_all(store, keys))
         waiting = dict(zip(keys, answers, strict=True))
 
         def fetch(key: str, _: Bytes | None) -> Bytes | None:
@@ -119,4 +118,4 @@ def open_zip(path: Path) -> ZipStore:
     """One read-only handle for all the tasks of a process, closed when they stop using it."""
     status = path.stat()
     key = path, status.st_mtime_ns, status.st_size
-    return _OPEN_ZIPS.get(key, lambda: sync(ZipStore.open(path, mode="r")))
+    return _OPEN_ZIPS.get(key, lambda: on_zarrs_loop(ZipStore.open(path, mode="r")))

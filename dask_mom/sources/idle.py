@@ -30,7 +30,7 @@ class IdleCache(Generic[Item]):
             self._items.pop(key, None)
 
     def _reset(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()  # a finaliser may drop an item at any moment
         self._items: dict[Hashable, tuple[Item, float]] = {}
         self._sweep_is_due = False
 
@@ -44,6 +44,6 @@ class IdleCache(Generic[Item]):
     def _sweep(self) -> None:
         with self._lock:
             oldest = time.monotonic() - self.seconds
-            self._items = {key: entry for key, entry in self._items.items() if entry[1] > oldest}
+            self._items = {key: entry for key, entry in [*self._items.items()] if entry[1] > oldest}
             self._sweep_is_due = False
             self._schedule_sweep()

@@ -13,10 +13,11 @@ import xarray as xr
 from dask_mom import limits
 from dask_mom.arrays import Ints, Region, Values
 from dask_mom.grid import Grid
-from dask_mom.sources.blocks import as_dask, virtual_grid
+from dask_mom.sources.blocks import virtual_grid
 from dask_mom.sources.buffers import scratch
 from dask_mom.sources.chunks import ChunkedReader
 from dask_mom.sources.labels import block_format
+from dask_mom.sources.plain import as_dask
 from dask_mom.sources.source import Block, Fault, Reader, ReadPolicy, Source
 from dask_mom.sources.tables import COLUMN
 from dask_mom.sources.zarr_reader import ZarrReader

@@ -3,13 +3,16 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import dask.array as da
 import xarray as xr
 
 from dask_mom.arrays import Region, Values
 from dask_mom.grid import Grid
+
+Absent: TypeAlias = Literal["fill", "skip", "raise"] | None
+ABSENT_CHOICES = (None, "fill", "skip", "raise")
 
 
 class Status(IntEnum):
@@ -36,7 +39,7 @@ class ReadPolicy:
     """What a reader does about damaged and absent chunks."""
 
     on_error: Literal["raise", "skip"] = "raise"
-    absent: Literal["fill", "skip", "raise"] | None = None
+    absent: Absent = None
 
 
 class Block(NamedTuple):
@@ -69,4 +72,5 @@ class Source:
     identify: Callable[[], Mapping[str, str]]  # named facts that differ if the data does
     # A table is (rows, columns). "pair" is (X, y), with y as the last column.
     form: Literal["array", "table", "pair"] = "array"
+    absent: Absent = None  # for `PlainArray`; a plan brings a whole policy
     time_unit: str | None = None  # the values are timedeltas, counted in this NumPy unit

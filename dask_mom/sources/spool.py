@@ -112,10 +112,6 @@ class SpooledReader(ChunkedReader):
         assert values is not None
         return Block(values, faults)
 
-    def release(self) -> None:
-        """Free this process's disk space now, instead of after some idle seconds."""
-        _SPOOLS.drop(self.token)
-
     def _read_piece(self, piece: Piece, policy: ReadPolicy, omit: frozenset[int]) -> Block:
         whole = self.grid.region(piece.position)
         part = within(whole, piece.in_chunk)
@@ -126,6 +122,10 @@ class SpooledReader(ChunkedReader):
         return self.inner.read(part, policy, omit)
 
 
-def spooled(reader: Reader, grid: Grid) -> SpooledReader:
-    """A reader that decodes each chunk once per process, into Dask's ``temporary-directory``."""
-    return SpooledReader(grid, block_format(grid), reader)
+def reader_for(reader: Reader, chunks: Grid, blocks: Grid) -> Reader:
+    """If the blocks cut chunks, each is decoded once per process, into ``temporary-directory``."""
+    if not blocks.cuts(chunks):
+        return reader
+    spooled = SpooledReader(chunks, block_format(chunks), reader)
+    weakref.finalize(spooled, _SPOOLS.drop, spooled.token)  # other processes wait until it is idle
+    return spooled

@@ -1,10 +1,11 @@
 """The geometric median of the rows of a table."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.delayed import delayed
@@ -12,20 +13,24 @@ from dask.delayed import delayed
 from dask_mom import checks
 from dask_mom.arrays import Floats, Values
 from dask_mom.errors import ConvergenceWarning
+from dask_mom.groups.layout import Layout, resolve_axes
 from dask_mom.limits import tile_bytes
 from dask_mom.merges import weiszfeld
 from dask_mom.merges.votes import Gathered, Votes
 from dask_mom.results.schema import Names
 from dask_mom.results.spread import Spread
-from dask_mom.sources.blocks import as_dask
 from dask_mom.sources.opening import open_source
-from dask_mom.sources.source import Source
-from dask_mom.standalone.inputs import fits_one_task, load
+from dask_mom.sources.plain import as_dask
+from dask_mom.sources.source import Absent, Source
+from dask_mom.standalone.inputs import by_tiles, cells_that_fit, fits_one_task, load, open_values
 from dask_mom.standalone.labels import labelled
+
+_Solver: TypeAlias = Callable[..., weiszfeld.Solution]
+_SLAB_VALUES = 2**17  # they stay in the cache
 
 
 class _Rows(NamedTuple):
-    points: Values
+    points: Values  # (pixels, coordinates, points)
     weights: Values | float = 1.0
 
 
@@ -33,10 +38,13 @@ def geometric_median(
     points: Any,
     weights: Any = None,
     *,
+    dim: Hashable = 0,
+    over: Hashable = None,
     tolerance: float = weiszfeld.TOLERANCE,
     max_steps: int = weiszfeld.MAX_STEPS,
     variable: Hashable | None = None,
     nodata: object = None,
+    absent: Absent = None,
 ) -> xr.DataArray:
     """The point with the least weighted sum of Euclidean distances to the rows.
 
@@ -46,10 +54,14 @@ def geometric_median(
     Parameters
     ----------
     points
-        Shaped (points, coordinates): a NumPy or Dask array, a DataArray or a Zarr store. A row
-        with a missing coordinate is left out.
+        Shaped (points, coordinates), or a cube with such a table in each pixel: a NumPy or Dask
+        array, a DataArray or a Zarr store. A row with a missing coordinate is left out.
     weights
         One for each row, finite and not negative. A row whose weight is missing is left out.
+    dim
+        The name or number of the dimension that runs over the points.
+    over
+        The dimension that holds their coordinates, such as ``"band"``. A cube needs it.
     tolerance
         The solver stops when the weighted unit vectors towards the points cancel to within this
         share of the total weight.
@@ -59,12 +71,14 @@ def geometric_median(
         Which array of a store or Dataset.
     nodata
         A coordinate value to treat as missing.
+    absent
+        What a chunk that is not in the store means, as in `estimate`.
 
     Returns
     -------
     xarray.DataArray
-        Along the second dimension of ``points``, with scalar coordinates ``converged`` and
-        ``steps``. It is NaN if no row is complete.
+        Along the dimensions of ``points`` but ``dim``, with the coordinates ``converged`` and
+        ``steps`` for each pixel. It is NaN where no row is complete.
 
     Examples
     --------
@@ -74,38 +88,87 @@ def geometric_median(
     """
     tolerance = checks.probability("tolerance", tolerance)
     max_steps = checks.whole_number("max_steps", max_steps, 1)
-    source = open_source(points, variable=variable, nodata=nodata)
-    if len(source.dims) != 2:
+    source = open_values(points, variable, nodata, absent)
+    along, across = _axes(source, dim, over)
+    sources = [source] if weights is None else [source, _open_weights(weights, source, along)]
+    solve = partial(weiszfeld.solve, tolerance=tolerance, max_steps=max_steps)
+    layout = Layout(len(source.dims), (across, along))
+    if layout.kept:
+        answers = _of_pixels(sources, layout, solve)
+    else:
+        answers = _of_rows(_votes(sources, along), solve, weighted=weights is not None)[0]
+    point, converged, steps = answers[..., :-2], answers[..., -2] <= tolerance, answers[..., -1]
+    if not converged.all():
+        warnings.warn(_complaint(answers[~converged], tolerance), ConvergenceWarning, stacklevel=2)
+
+    pixel_dims = layout.of_cells(source.dims)
+    centre = labelled(source, point, (*pixel_dims, source.dims[across]))
+    names = Names([*centre.coords, *centre.dims, centre.name])
+    report = {"converged": converged, "steps": steps.astype(np.int64)}
+    centre = centre.assign_coords(
+        {names[name]: (pixel_dims, fact) for name, fact in report.items()}
+    )
+    return centre.transpose(*(name for name in source.dims if name in centre.dims))
+
+
+def _axes(source: Source, dim: Hashable, over: Hashable) -> tuple[int, int]:
+    """The axis of the points, and that of their coordinates."""
+    if len(source.dims) < 2 or (len(source.dims) > 2 and over is None):
         raise ValueError(
-            f"points must be shaped (points, coordinates); got shape {source.grid.shape}."
+            f"points must be shaped (points, coordinates); got shape {source.grid.shape}. "
+            "For each pixel of a cube, name both dim and over."
         )
-    votes = _votes([source] if weights is None else [source, _open_weights(weights, source)])
-    heaviest = 1.0 if weights is None else votes.reduce(_heaviest, max)
+    (along,) = resolve_axes(source.dims, [dim])
+    (across,) = (1 - along,) if over is None else resolve_axes(source.dims, [over], "over")
+    if across == along:
+        raise ValueError(f"over must be another dimension than dim; got {over!r} and {dim!r}.")
+    return along, across
+
+
+def _of_rows(votes: Votes[_Rows], solve: _Solver, *, weighted: bool) -> Floats:
+    """For each pixel its coordinates, the residual and the number of steps."""
+    heaviest = votes.reduce(_heaviest, max) if weighted else 1.0
     if heaviest == 0:
         raise ValueError("weights must hold a number above 0; got only zeros or missing values.")
-    solution = weiszfeld.solve(
-        votes,
-        lambda rows: np.asarray(rows.points.T[None], np.float64),
-        weights_of=partial(_relative_weights, heaviest),
-        tolerance=tolerance,
-        max_steps=max_steps,
-    )
-    if not solution.converged[0]:
-        warnings.warn(_complaint(solution, tolerance), ConvergenceWarning, stacklevel=2)
-    centre = labelled(source, solution.point[0], source.dims[1:])
-    names = Names([*centre.coords, *centre.dims, centre.name])
-    report = {"converged": solution.converged[0], "steps": solution.steps[0]}
-    return centre.assign_coords({names[name]: fact for name, fact in report.items()})
+    solution = solve(votes, _points, weights_of=partial(_relative_weights, heaviest))
+    return np.column_stack([solution.point, solution.residual, solution.steps])
 
 
-def _open_weights(weights: Any, points: Source) -> Source:
-    source, along = open_source(weights), points.dims[0]
-    if source.grid.shape != points.grid.shape[:1]:
+def _of_pixels(sources: list[Source], layout: Layout, solve: _Solver) -> Floats:
+    source, *weights = sources
+    if not cells_that_fit(source, layout):
         raise ValueError(
-            f"weights must have one value for each of the {points.grid.shape[0]} points; "
+            "The points of one pixel exceed the Dask setting mom.tile-size. Raise it, or merge "
+            "groups of them with dask_mom.estimate(..., merge=GeometricMedian(over=...))."
+        )
+    tiles = by_tiles(source, layout)
+    answers = tiles.map_blocks(
+        partial(_of_tile, solve, list(map(load, weights))),
+        drop_axis=tiles.ndim - 1,
+        chunks=(*tiles.chunks[:-2], (tiles.shape[-2] + 2,)),
+        meta=np.empty((0,) * (tiles.ndim - 1)),
+    )
+    return np.asarray(answers.compute())
+
+
+def _of_tile(solve: _Solver, weights: list[Floats], tile: Values) -> Floats:
+    pixels = tile.reshape(-1, *tile.shape[-2:])
+    step = _SLAB_VALUES // pixels[0].size + 1
+    slabs = (
+        Gathered(_Rows(pixels[low : low + step], *weights)) for low in range(0, len(pixels), step)
+    )
+    answers = [_of_rows(slab, solve, weighted=bool(weights)) for slab in slabs]
+    return np.concatenate(answers).reshape(*tile.shape[:-2], -1)
+
+
+def _open_weights(weights: Any, points: Source, axis: int) -> Source:
+    source, along = open_source(weights), points.dims[axis]
+    if source.grid.shape != (points.grid.shape[axis],):
+        raise ValueError(
+            f"weights must have one value for each of the {points.grid.shape[axis]} points; "
             f"got shape {source.grid.shape}."
         )
-    if source.dims[0] == points.dims[1]:
+    if source.dims[0] in set(points.dims) - {along, "dim_0"}:
         raise ValueError(f"weights must lie along the rows, {along!r}; got {source.dims[0]!r}.")
     indexes = [one.coords.indexes.get(along) for one in (points, source)]
     if indexes[0] is not None and indexes[1] is not None and not indexes[0].equals(indexes[1]):
@@ -113,15 +176,21 @@ def _open_weights(weights: Any, points: Source) -> Source:
     return source
 
 
-def _votes(sources: list[Source]) -> Votes[_Rows]:
+def _votes(sources: list[Source], along: int) -> Votes[_Rows]:
     if fits_one_task(sources[0]):
-        return Gathered(_Rows(*map(load, sources)))
+        table, *of_rows = map(load, sources)
+        return Gathered(_Rows(np.moveaxis(table, along, 1)[None], *of_rows))
     points, *weights = map(as_dask, sources)
+    points = da.moveaxis(points, along, 0)
     most_rows = max(tile_bytes() // (8 * points.shape[1]), 1)
     points = points.rechunk((most_rows if points.chunksize[0] > most_rows else None, -1))
-    arrays = [points, *(array.rechunk(points.chunks[:1]) for array in weights)]
+    arrays = [points.T[None], *(array.rechunk(points.chunks[:1]) for array in weights)]
     blocks = zip(*(array.to_delayed().flat for array in arrays), strict=True)
     return Spread([delayed(_Rows)(*block) for block in blocks])
+
+
+def _points(rows: _Rows) -> Floats:
+    return np.ascontiguousarray(rows.points, np.float64)
 
 
 def _heaviest(rows: _Rows) -> float:
@@ -136,10 +205,12 @@ def _relative_weights(heaviest: float, rows: _Rows) -> Floats:
     return np.asarray(rows.weights, np.float64) / heaviest
 
 
-def _complaint(solution: weiszfeld.Solution, tolerance: float) -> str:
-    if np.isnan(solution.point).any():
-        return "Half the weight or more lies at infinity, so the geometric median is NaN."
+def _complaint(failures: Floats, tolerance: float) -> str:
+    where = f" in {len(failures):,} pixels" if len(failures) > 1 else ""
+    if np.isnan(failures).any(axis=-1).all():
+        return f"Half the weight or more lies at infinity{where}, so the geometric median is NaN."
+    residual, steps = failures[:, -2:].max(axis=0)
     return (
-        f"The geometric median has not converged: after {solution.steps[0]} steps the residual is "
-        f"{solution.residual[0]:.2g}, above tolerance={tolerance:g}. Raise max_steps or tolerance."
+        f"The geometric median has not converged{where}: after {steps:.0f} steps the residual is "
+        f"{residual:.2g}, above tolerance={tolerance:g}. Raise max_steps or tolerance."
     )

@@ -12,7 +12,8 @@ import xarray as xr
 from dask_mom.limits import tile_bytes
 from dask_mom.merges.selection import from_keys, to_keys
 from dask_mom.merges.votes import midpoint
-from dask_mom.sources.opening import open_source
+from dask_mom.sources.source import Absent
+from dask_mom.standalone.inputs import open_values
 from dask_mom.standalone.labels import labelled
 from dask_mom.standalone.sorting import Sample, sorted_sample, value_at
 
@@ -20,7 +21,7 @@ _WINDOW = 2**17
 
 
 def hodges_lehmann(
-    x: Any, *, variable: Hashable | None = None, nodata: object = None
+    x: Any, *, variable: Hashable | None = None, nodata: object = None, absent: Absent = None
 ) -> xr.DataArray:
     """The exact median of (xᵢ + xⱼ)/2 over all pairs i < j.
 
@@ -36,6 +37,8 @@ def hodges_lehmann(
         Which array of a store or Dataset.
     nodata
         A value to treat as missing.
+    absent
+        What a chunk that is not in the store means, as in `estimate`.
 
     Returns
     -------
@@ -52,7 +55,7 @@ def hodges_lehmann(
     >>> float(hodges_lehmann([1, 2, 4, 8, 1000]))
     5.5
     """
-    source = open_source(x, variable=variable, nodata=nodata)
+    source = open_values(x, variable, nodata, absent)
     with sorted_sample(source) as sample:
         return labelled(source, midpoint(*np.array(_middle_means(sample))))
 

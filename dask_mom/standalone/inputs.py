@@ -2,19 +2,33 @@
 
 import math
 import shutil
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import dask.array as da
 import dask.config
 import numpy as np
 from dask.utils import format_bytes
 
+from dask_mom import checks
 from dask_mom.arrays import Floats
-from dask_mom.limits import tile_bytes
-from dask_mom.sources.source import ReadPolicy, Source
+from dask_mom.grid import Grid
+from dask_mom.groups.layout import Layout
+from dask_mom.limits import block_bytes, tile_bytes
+from dask_mom.local.slicing import slice_into
+from dask_mom.sources.blocks import batched, cut_finer
+from dask_mom.sources.opening import open_source
+from dask_mom.sources.plain import PlainArray, as_dask
+from dask_mom.sources.source import ABSENT_CHOICES, Absent, Source
+
+
+def open_values(data: Any, variable: Hashable | None, nodata: object, absent: Absent) -> Source:
+    checks.one_of("absent", absent, ABSENT_CHOICES)
+    return replace(open_source(data, variable=variable, nodata=nodata), absent=absent)
 
 
 def fits_one_task(source: Source) -> bool:
@@ -26,7 +40,25 @@ def load(source: Source) -> Floats:
     if isinstance(source.data, da.Array):
         return np.array(source.data.compute(), np.float64)
     region = tuple(slice(0, size) for size in source.grid.shape)
-    return np.array(source.data.read(region, ReadPolicy()).values, np.float64)
+    return np.array(PlainArray(source, source.data).read(region), np.float64)
+
+
+def cells_that_fit(source: Source, layout: Layout) -> int:
+    """How many cells one task can hold with all their rows."""
+    return tile_bytes() // (8 * math.prod(layout.of_rows(source.grid.shape)))
+
+
+def by_tiles(source: Source, layout: Layout) -> da.Array:
+    """The values with the kept axes first, in blocks that hold all rows of some cells."""
+    rows = layout.of_rows(source.grid.shape)
+    cells = cut_finer(source.grid.along(layout.kept), cells_that_fit(source, layout))
+    # Inflated where the budget of a tile is the smaller one, so that batches respect it.
+    cell_bytes = 8 * math.prod(rows) * math.ceil(block_bytes() / tile_bytes())
+    blocks = Grid(layout.join(Grid.regular(rows, rows).edges, batched(cells, cell_bytes).edges))
+    tiles: da.Array = slice_into(as_dask(source, blocks), blocks).transpose(
+        layout.kept + layout.reduced
+    )
+    return tiles
 
 
 @contextmanager

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from dask_mom.arrays import Floats, Ints
-from dask_mom.merges.weiszfeld_sums import entry
+from dask_mom.compiling import compiled
 
 
-@entry
+@compiled()
 def walk_pairs(
     lows: Floats, highs: Floats, gap: int, limit: float
 ) -> tuple[int, int, int, float, float]:
@@ -33,7 +33,7 @@ def walk_pairs(
     return up, down, count, below, above
 
 
-@entry
+@compiled()
 def add_draws(values: Floats, counts: Ints, random: np.random.Generator, sums: Floats) -> None:
     """For each subset, draw its count of distinct values and add their powers 1 to 4 to its sums.
 

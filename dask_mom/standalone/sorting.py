@@ -13,7 +13,7 @@ from dask.base import compute
 
 from dask_mom.arrays import Floats, Values
 from dask_mom.limits import tile_bytes
-from dask_mom.sources.blocks import as_dask
+from dask_mom.sources.plain import as_dask
 from dask_mom.sources.source import Source
 from dask_mom.standalone.inputs import fits_one_task, load, scratch_folder
 

@@ -19,10 +19,9 @@ from dask_mom.merges.base import Merge, Settings
 from dask_mom.merges.huber import Huber
 from dask_mom.merges.registry import resolve_merge
 from dask_mom.merges.votes import Gathered
-from dask_mom.results.schema import Names
-from dask_mom.sources.opening import open_source
-from dask_mom.sources.source import Source
-from dask_mom.standalone.inputs import fits_one_task
+from dask_mom.results.schema import FORMAT_VERSION, Names
+from dask_mom.sources.source import Absent, Source
+from dask_mom.standalone.inputs import fits_one_task, open_values
 from dask_mom.standalone.labels import labelled
 from dask_mom.standalone.sorting import Sample, sorted_sample
 from dask_mom.standalone.subsets import MOST_VALUES, SubsetCount, Subsets
@@ -53,6 +52,7 @@ def u_quantile(
     third_moment: float | None = None,
     variable: Hashable | None = None,
     nodata: object = None,
+    absent: Absent = None,
 ) -> xr.Dataset:
     """Merge the means of overlapping subsets of n = N // k values.
 
@@ -88,6 +88,8 @@ def u_quantile(
         Which array of a store or Dataset.
     nodata
         A value to treat as missing.
+    absent
+        What a chunk that is not in the store means, as in `estimate`.
 
     Returns
     -------
@@ -119,7 +121,7 @@ def u_quantile(
         "s", s_from_alpha(1 - confidence) if s is None else s, checks.positive
     )
     settings = _settings(confidence, tuple(np.ravel(levels)), sigma, third_moment)
-    source = open_source(data, variable=variable, nodata=nodata)
+    source = open_values(data, variable, nodata, absent)
     if not fits_one_task(source):
         _refuse_infeasible(math.prod(source.grid.shape), np.ravel(counts).tolist(), subsets)
 
@@ -135,6 +137,7 @@ def u_quantile(
         confidence=confidence,
         bound_basis="estimated" if sigma is None or third_moment is None else "given",
         version=__version__,
+        format_version=FORMAT_VERSION,
     )
 
 

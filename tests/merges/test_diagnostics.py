@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy import signal, stats
 
-from benchmarks.coverage import DISTRIBUTIONS
+from benchmarks.accuracy import DISTRIBUTIONS
 from tests.merges.voting import ROBUST, coverage, fit_means, merged, normal_fits, single
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
-from benchmarks import coverage as study
+from benchmarks import accuracy as study
 from dask_mom.groups.auto import auto_range
 from dask_mom.merges.geometric import GeometricMedian
 from dask_mom.merges.huber import Huber

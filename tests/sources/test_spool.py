@@ -11,9 +11,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dask_mom.errors import ChunkError
+from dask_mom.grid import Grid
 from dask_mom.sources.opening import open_source
 from dask_mom.sources.source import ReadPolicy, Status
-from dask_mom.sources.spool import spooled
+from dask_mom.sources.spool import reader_for
 from dask_mom.sources.zarr_reader import ZarrReader
 from tests.sources.helpers import SKIP, statuses, store_array
 
@@ -21,14 +22,16 @@ IMAGES = np.arange(4 * 20 * 30, dtype="u2").reshape(4, 20, 30)
 STRIPS = [(slice(0, 4), slice(row, row + 2), slice(3, 30)) for row in range(0, 20, 2)]
 
 
+def spooled(source):
+    return reader_for(source.data, source.grid, Grid.regular(IMAGES.shape, (4, 2, 30)))
+
+
 @pytest.fixture
 def reader(tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=2**40))
     source = open_source(store_array(tmp_path / "store", IMAGES, chunks=(1, 20, 30)))
-    reader = spooled(source.data, source.grid)
     with dask.config.set({"temporary-directory": str(tmp_path / "spool")}):
-        yield reader
-    reader.release()
+        yield spooled(source)
 
 
 @pytest.fixture
@@ -75,13 +78,16 @@ def test_faults_are_remembered(reader, reads, tmp_path):
     assert np.isnan(reader.read(STRIPS[0], ReadPolicy(), frozenset([1])).values[1]).all()
 
 
-def test_the_file_has_no_name_and_goes_on_release(reader, reads, tmp_path):
-    reader.read(STRIPS[0], SKIP)
+@pytest.mark.usefixtures("reader")
+def test_the_file_has_no_name_and_goes_with_the_reader(reads, tmp_path):
+    own = spooled(open_source(tmp_path / "store"))
+    own.read(STRIPS[0], SKIP)
+    copy = pickle.loads(pickle.dumps(own))
     assert not list((tmp_path / "spool").iterdir())
     handles = psutil.Process().num_fds()
-    reader.release()
+    del own
     assert psutil.Process().num_fds() < handles
-    assert_array_equal(reader.read(STRIPS[1], SKIP).values, IMAGES[STRIPS[1]])
+    assert_array_equal(copy.read(STRIPS[1], SKIP).values, IMAGES[STRIPS[1]])
     assert len(reads) == 8
 
 
@@ -95,5 +101,5 @@ def test_a_full_disk_is_bypassed(reader, reads, monkeypatch):
 def test_data_in_memory_is_served_in_place():
     images = IMAGES.astype(float)
     source = open_source(images)
-    block = spooled(source.data, source.grid).read((slice(1, 2), slice(0, 2), slice(0, 30)), SKIP)
+    block = spooled(source).read((slice(1, 2), slice(0, 2), slice(0, 30)), SKIP)
     assert np.shares_memory(block.values, images)

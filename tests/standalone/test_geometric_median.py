@@ -76,3 +76,21 @@ def test_warns_when_not_converged(points, options, message):
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         geometric_median(**{"points": POINTS, **arguments})
+
+
+@pytest.mark.parametrize("budget", [2000, 2**20])
+def test_each_pixel_of_a_cube_is_solved_like_a_table(budget):
+    random = np.random.default_rng(0)
+    cube = xr.DataArray(
+        random.normal(size=(11, 3, 4, 5)), {"band": list("rgb")}, ("time", "band", "y", "x")
+    )
+    cube[2, 1, 0] = np.nan
+    weights = random.random(11)
+    with small_tasks(budget):
+        found = geometric_median(cube.chunk(time=2, band=1), weights, dim="time", over="band")
+    assert (found.dims, found.converged.dims) == (("band", "y", "x"), ("y", "x"))
+    for y, x in np.ndindex(4, 5):
+        alone = geometric_median(cube[:, :, y, x].T, weights, dim="time")
+        xr.testing.assert_allclose(found[:, y, x], alone)
+    with pytest.raises(ValueError, match="over must be one of"):
+        geometric_median(cube, dim="time", over="colour")

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
+from dask_mom.errors import ChunkWarning
 from dask_mom.standalone.median import median
 from tests.standalone.routes import small_tasks
 
@@ -97,3 +98,20 @@ def test_extreme_values():
 def test_timedeltas_keep_their_fractions():
     found = median(np.array([[1, "NaT"], [2, "NaT"], ["NaT", "NaT"]], "m8[s]"), 0)
     np.testing.assert_array_equal(found, np.array([1500, "NaT"], "m8[ms]"))
+
+
+@pytest.mark.parametrize("budget", [8, 2**20])
+def test_an_absent_chunk_warns_once_until_it_is_settled(tmp_path, budget):
+    zarr.create_array(tmp_path, data=np.array([0, 0, 0, 0, 1, 2, 3.0]), chunks=(2,))
+    with small_tasks(budget):
+        with pytest.warns(ChunkWarning, match='c/[01].*absent="skip"') as caught:
+            assert median(tmp_path) == 0
+        assert len(caught) == 1
+        assert (median(tmp_path, absent="fill"), median(tmp_path, absent="skip")) == (0, 2)
+
+
+def test_images_in_a_store_are_tiled(tmp_path):
+    images = np.random.default_rng(0).normal(size=(9, 30, 20))
+    zarr.create_array(tmp_path, data=images, chunks=(1, 30, 20))
+    with small_tasks(4000):
+        np.testing.assert_array_equal(median(tmp_path, 0), np.median(images, 0))
