@@ -41,9 +41,16 @@ def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> None:
     set_title(ax, title, 60)
     ax.set_xlabel(xlabel, **LITERAL)
     ax.set_ylabel(ylabel, **LITERAL)
+    if not ax.get_legend_handles_labels()[0]:
+        ax.text(0.5, 0.5, "no estimates", ha="center", transform=ax.transAxes)
+        return
     # Below the axes, where it can hide no point.
     ax.legend(
-        loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=3, frameon=False, fontsize="small"
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.17),
+        ncols=3 if ax.bbox.width < 6 * ax.figure.dpi else 4,
+        frameon=False,
+        fontsize="small",
     )
 
 
@@ -93,14 +100,15 @@ def _number(ax: "Axes", x: Floats, y: Floats, beyond: Bools, height: float, colo
     for index in np.argsort(-np.abs(y[beyond]))[:_MOST_NUMBERED]:
         if all(abs(across[index] - other) > 0.1 for other in taken):
             taken.append(across[index])
+            value = y[beyond][index]
             ax.annotate(
-                f"{y[beyond][index]:.4g}",
+                f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}",
                 (x[beyond][index], height),
                 xycoords=ax.get_xaxis_transform(),
-                xytext=(0, -10 if height > 0.5 else 10),
+                xytext=(0, -11 if height > 0.5 else 11),
                 textcoords="offset points",
                 ha="center",
                 va="center",
-                fontsize="x-small",
+                fontsize="small",
                 color=colour,
             )

@@ -6,11 +6,31 @@ import xarray as xr
 
 from dask_mom.results.schema import Names, Stored, by_variable
 
+_IN_AN_EMPTY_CELL = {
+    **dict.fromkeys(["n_obs", "n_groups", "n_flagged", "n_unfit", "n_failed", "n_absent"], 0),
+    "overdispersed": False,
+    "breakdown": False,
+    "converged": True,
+}
+
 
 def results_in(stored: Stored) -> dict[Hashable, xr.Dataset]:
     if isinstance(stored, xr.Dataset) and is_u_quantile(stored):
         return {None: stored}
-    return by_variable(stored, "result", "result")
+    return {name: _retyped(one) for name, one in by_variable(stored, "result", "result").items()}
+
+
+def _retyped(result: xr.Dataset) -> xr.Dataset:
+    """`Dataset.where` turns flags and counts into NaN. A masked cell becomes an empty one."""
+    names = names_of(result)
+    if names["estimate"] in result and names["s"] in result[names["estimate"]].dims:
+        raise ValueError(f"result is masked along {names['s']}. Select one value of it first.")
+    masked = {
+        names[field]: result[names[field]].fillna(empty).astype(type(empty))
+        for field, empty in _IN_AN_EMPTY_CELL.items()
+        if names[field] in result and result[names[field]].dtype.kind not in "bi"
+    }
+    return result.assign(masked)
 
 
 def is_u_quantile(result: xr.Dataset) -> bool:

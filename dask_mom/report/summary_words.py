@@ -42,7 +42,8 @@ def account_of(facts: Facts) -> Account:
 def _headline(facts: Facts, figures: Figures) -> str:
     what = quantity_of(facts.result, facts.node)
     if not facts.estimate.ndim:
-        return f"{what}: {figures.with_units(figures.estimate(0))}"
+        is_finite = math.isfinite(facts.high["estimate"].item())
+        return f"{what}: {figures.with_units(figures.estimate(0)) if is_finite else 'not finite'}"
     if facts.is_ranged:
         sizes = " x ".join(f"{size:,} {brief(dim)}" for dim, size in facts.cells.items())
         what += f" over {sizes}"
@@ -145,7 +146,7 @@ def _method(facts: Facts, figures: Figures) -> str:
         groups = f"{figures.count('n_subsets')} overlapping subsets"
     text = f"{values}, in {groups}. Each gave its own estimate, and the result is {merged}."
     if facts.counts["empty"]:
-        text += f" There is no estimate{_where(facts, 'empty')}, for lack of usable values."
+        text += f" There is no estimate{_where(facts, 'empty')}: no usable values, or masked."
     return text
 
 

@@ -57,6 +57,14 @@ def test_degenerate_data_still_draws(plot, values):
     assert -np.inf < low < high < np.inf
 
 
+def test_an_empty_cell_says_so():
+    for ax in [
+        dm.plot.local_estimates(dm.local_estimates(CLEAN * np.nan)),
+        dm.plot.against_k(dm.estimate(CLEAN * np.nan, k=[8, 16])),
+    ]:
+        assert [text.get_text() for text in ax.texts] == ["no estimates"]
+
+
 def test_dates_and_lost_chunks(tmp_path):
     store = tmp_path / "data.zarr"
     data = xr.Dataset({"v": ("time", CLEAN, {"units": "m"})}, {"time": HOURS})

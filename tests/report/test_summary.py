@@ -103,6 +103,7 @@ def test_a_scalar_gives_its_figures_and_units():
         (CLEAN, {"estimator": "var"}, "only for means"),
         (DAMAGED, {"merge": "mean"}, 'Use merge="median"'),
         (CLEAN, {"partition": "random"}, "would reach all random groups alike"),
+        (CLEAN * np.inf, {}, "Mean: not finite"),
         (CLEAN * np.nan, {}, "Mean: no estimate"),
         (CLEAN.reshape(-1, 2), {"dim": 0, "merge": "geometric"}, "Euclidean length"),
         (CLEAN.reshape(-1, 2), {"dim": 0, "simultaneous": True}, "all cells at once"),
@@ -203,6 +204,16 @@ def test_selections():
         dm.summary(dm.local_estimates(CLEAN))
     with pytest.raises(TypeError, match="got DataArray"):
         dm.summary(result.estimate)
+
+
+def test_masked_cells_are_left_out():
+    result = dm.estimate(cube(), "time", k=16, s=[1, 2])
+    text = words(result.where(result.n_flagged == 0))
+    assert "No group stands out" in text
+    assert "no estimate in 10 of 72 cells" in text
+    assert "Warning" not in text
+    with pytest.raises(ValueError, match="masked along s"):
+        dm.summary(result.where(result.bound_valid))
 
 
 def test_a_stored_tree_reads_the_same(tmp_path):
