@@ -16,6 +16,7 @@ from dask_mom.groups.layout import Dims, listed_dims
 from dask_mom.local.fingerprint import fingerprint
 from dask_mom.local.jobs import Jobs
 from dask_mom.local.planning import make_plan
+from dask_mom.local.restarts import patience_with_restarts
 from dask_mom.local.running import Running, estimates_of
 from dask_mom.local.scheduler import scheduler_override
 from dask_mom.results.finishing import Locals
@@ -55,6 +56,7 @@ class LocalRequest:
     def _locals(self, work: dict[Hashable, Jobs], *, locate: bool, watch: bool) -> Iterator[Locals]:
         facts = self._facts() if self.running.checkpoint else {}
         with (
+            patience_with_restarts(),
             estimates_of(work, self.running, facts, watch=watch) as estimates,
             dask.config.set(_settings_for_merging(work)),
         ):
@@ -75,14 +77,7 @@ class LocalRequest:
             source = open_source(
                 self.data, variable=variable, nodata=self.nodata, may_compute=may_compute
             )
-            plan = make_plan(
-                source,
-                dim,
-                self.estimator,
-                self.grouping,
-                self.running.policy,
-                may_compute=may_compute,
-            )
+            plan = make_plan(source, dim, self.estimator, self.grouping, self.running)
             yield name, Jobs(source, plan)
 
     def _variables(self) -> list[tuple[Hashable, Hashable, Dims]]:

@@ -14,6 +14,7 @@ from dask_mom.groups.layout import Dims, Layout, resolve_axes
 from dask_mom.groups.partition import Partition
 from dask_mom.local.gathering import GatheringPlan, bundle_groups
 from dask_mom.local.plan import Plan
+from dask_mom.local.running import Running
 from dask_mom.local.summarising import SummarisingPlan
 from dask_mom.sources.blocks import batched, cut_finer
 from dask_mom.sources.source import ReadPolicy, Source
@@ -32,9 +33,7 @@ def make_plan(
     dim: Dims,
     estimator: Estimator,
     grouping: Grouping,
-    policy: ReadPolicy,
-    *,
-    may_compute: bool,
+    running: Running,
 ) -> Plan:
     is_table = source.form != "array"
     layout = Layout(
@@ -42,7 +41,7 @@ def make_plan(
     )
     partitions = grouping.partitions(source.grid.along(layout.reduced))
     columns = tuple(source.coords[source.dims[1]].values.tolist()) if is_table else ()
-    peek = (lambda: _first_rows(source, layout)) if may_compute else None
+    peek = (lambda: _first_rows(source, layout)) if running.compute else None
     estimator = estimator.bind(Context(source.form, columns, peek))
     shape = estimator.shape
     if shape.joint and layout.reduced != (0,):
@@ -50,11 +49,13 @@ def make_plan(
 
     n_columns = len(columns) if shape.joint else 1
     most_cells = _most_cells(estimator, partitions, n_columns)
-    blocks = _blocks(source, layout, n_columns if shape.joint else most_cells, whole=shape.joint)
+    # A checkpoint keeps these blocks, and may be resumed with on_error="skip".
+    skipping = running.policy.on_error == "skip" or running.checkpoint is not None
+    blocks = _blocks(source, layout, None if shape.joint else most_cells, skipping=skipping)
     reader = (
         None if isinstance(source.data, da.Array) else reader_for(source.data, source.grid, blocks)
     )
-    common = (source.grid, blocks, layout, partitions, reader, policy)
+    common = (source.grid, blocks, layout, partitions, reader, running.policy)
     if isinstance(estimator, Mergeable):
         return SummarisingPlan(*common, estimator)
     assert isinstance(estimator, Gathering)
@@ -92,12 +93,16 @@ def _most_cells(estimator: Estimator, partitions: tuple[Partition, ...], n_colum
     )
 
 
-def _blocks(source: Source, layout: Layout, most_cells: int, *, whole: bool) -> Grid:
-    """Cut chunks that have too many cells, and batch small ones where we do the reading."""
+def _blocks(source: Source, layout: Layout, most_cells: int | None, *, skipping: bool) -> Grid:
+    """Cut chunks that have too many cells, and batch small ones. None keeps all cells together."""
     rows, cells = source.grid.along(layout.reduced), source.grid.along(layout.kept)
-    cells = Grid.regular(cells.shape, cells.shape) if whole else cut_finer(cells, most_cells)
-    if isinstance(source.data, da.Array):
-        return Grid(layout.join(rows.edges, cells.edges))
+    if most_cells is None:
+        cells, most_cells = Grid.regular(cells.shape, cells.shape), math.prod(cells.shape)
+    cells = cut_finer(cells, most_cells)
+    blocks = Grid(layout.join(rows.edges, cells.edges))
+    # A Dask array is batched only if it is cut up anyway, and none of its chunks may be dropped.
+    if isinstance(source.data, da.Array) and (skipping or not blocks.cuts(source.grid)):
+        return blocks
     # Making the values look larger than they are makes the batches smaller.
     for_enough_jobs = limits.block_bytes() * _FEWEST_JOBS // math.prod(source.grid.shape)
     value_bytes = max(source.itemsize, for_enough_jobs)
