@@ -78,7 +78,7 @@ class Traps:
         if trap == "fail":
             raise RuntimeError(f"block {chunk} is gone")
         if trap == "stall":
-            wait_for((self.folder / "disarmed").exists)
+            wait_for(lambda: (self.folder / "disarmed").exists() or not self.folder.exists())
 
     def reads(self):
         log = self.folder / "reads"

@@ -78,6 +78,14 @@ def test_a_killer_costs_only_its_chunk(data, values, traps):
     assert_groups(local, without(values, [4, 13]))
 
 
+def test_workers_that_are_slow_to_restart_are_not_dropped(client, values, traps):
+    traps.by_chunk, before = {4: "kill"}, dict(client.cluster.workers)
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1ms"}):
+        skipping(traps.around_blocks(da.from_array(values, 100)), k=7)
+        assert dask.config.get("distributed.deploy.lost-worker-timeout") == "1ms"
+    assert client.cluster.workers == before
+
+
 def test_a_killer_is_named_by_default(data, traps):
     traps.by_chunk = {13: "kill"}
     with pytest.raises(dm.ChunkError, match=r'13.* killed every worker.*on_error="skip"'):
@@ -242,7 +250,7 @@ def test_ctrl_c_releases_everything_and_the_checkpoint_resumes_on_threads(
     xr.testing.assert_equal(result, on_threads(values, k=7))
 
 
-def test_a_checkpoint_from_threads_resumes_on_the_cluster(tmp_path, data, values, traps):
+def test_a_checkpoint_from_threads_resumes_on_the_cluster(tmp_path, data, traps):
     array, folder = data(), tmp_path / "kept"
     with dask.config.set(scheduler="threads"):
         expected = dm.estimate(array, k=7, checkpoint=folder)
