@@ -17,6 +17,7 @@ from dask_mom.local.jobs import Jobs, unique
 from dask_mom.local.plan import Piece, Plan, Position
 
 _LARGEST_FAN_IN = 64
+_CACHED_NUMBERS = 2**17
 
 
 class Estimates(NamedTuple):
@@ -109,7 +110,11 @@ def _finish(page: range, account: Any, plan: Plan, piece: Piece, block_id: Posit
         summaries = np.zeros((len(page), plan.width, math.prod(tile)))
         if len(piece.groups):
             summaries[piece.groups - page.start] = piece.summaries
-    return np.stack(plan.finish(summaries)).reshape(-1, len(page), *tile, plan.n_parameters)
+    fits = np.empty((len(Fits._fields), len(page), math.prod(tile), plan.n_parameters))
+    step = _CACHED_NUMBERS // summaries[0].size + 1
+    for low in range(0, len(page), step):
+        np.stack(plan.finish(summaries[low : low + step]), out=fits[:, low : low + step])
+    return fits.reshape(-1, len(page), *tile, plan.n_parameters)
 
 
 def _gather_faults(totals: da.Array) -> Delayed:

@@ -2,18 +2,22 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from dask_mom.arrays import Floats
+from dask_mom.arrays import Floats, Ints
 from dask_mom.estimators.base import Fits
 from dask_mom.merges.base import Merge, Merged, Premises
+from dask_mom.merges.census import larger, voted
 from dask_mom.merges.intervals import rank_interval
 from dask_mom.merges.survey import Survey
 from dask_mom.merges.votes import Votes
 from dask_mom.theory.binomial import tight_median_bound
 from dask_mom.theory.levels import alpha_from_s
 from dask_mom.theory.univariate import median_bound
+
+_TINY_SHARE = 0.1  # of the typical size
 
 
 @dataclass(frozen=True)
@@ -31,13 +35,28 @@ class Median(Merge):
         return Merged(census.median, *rank_interval(votes, survey, alpha), stderr)
 
     def bounds(
-        self,
-        votes: Votes[Fits],  # noqa: ARG002
-        survey: Survey,  # noqa: ARG002
-        premises: Premises,
+        self, votes: Votes[Fits], survey: Survey, premises: Premises
     ) -> tuple[Floats, Floats]:
         groups, s, corrupted = premises
-        return (
-            median_bound(groups, s, corrupted),
-            tight_median_bound(groups, alpha_from_s(s), corrupted),
-        )
+        tight = tight_median_bound(groups, alpha_from_s(s), corrupted)
+        census = survey.census
+        least_size = census.typical_size[..., None] * _TINY_SHARE
+        if (census.min_size[..., None] < least_size).any():
+            # This bound goes by the smallest group. Calling the tiny ones arbitrary is as sound.
+            n_tiny = votes.reduce(partial(_count_tiny, least_size))
+            usual_size = -votes.reduce(partial(_negated_smallest, least_size), larger)
+            shrink = np.sqrt(census.min_size[..., None] / usual_size)
+            usual = groups._replace(
+                max_sigma=groups.max_sigma * shrink, max_g=groups.max_g * shrink
+            )
+            tight = np.fmin(tight, tight_median_bound(usual, alpha_from_s(s), corrupted + n_tiny))
+        return median_bound(groups, s, corrupted), tight
+
+
+def _count_tiny(least_size: Floats, fits: Fits) -> Ints:
+    return np.asarray((voted(fits) & (fits.n_obs < least_size)).sum(axis=-1, keepdims=True))
+
+
+def _negated_smallest(least_size: Floats, fits: Fits) -> Floats:
+    usual = voted(fits) & (fits.n_obs >= least_size)
+    return np.asarray(np.max(-fits.n_obs, axis=-1, where=usual, initial=-np.inf, keepdims=True))

@@ -56,7 +56,9 @@ class Gathered(Votes[Part]):
 
     def select(self, values: Callable[[Part], Floats], ranks: Callable[[Ints], Ints]) -> Floats:
         ordered = np.sort(values(self.part), axis=-1)
-        counts = np.asarray(ordered.shape[-1] - np.count_nonzero(np.isnan(ordered), axis=-1))
+        counts = np.full(ordered.shape[:-1], ordered.shape[-1])
+        if np.isnan(ordered[..., -1]).any():  # NaN sorts last
+            counts -= np.count_nonzero(np.isnan(ordered), axis=-1)
         wanted = ranks(counts)
         inside = (wanted >= 0) & (wanted < counts[..., None])
         return np.where(inside, np.take_along_axis(ordered, wanted * inside, axis=-1), np.nan)

@@ -11,9 +11,9 @@ from dask_mom.arrays import Bools, Floats
 from dask_mom.errors import import_extra
 from dask_mom.plot import canvas
 from dask_mom.plot.selection import loaded, measures, only_along, only_variable
-from dask_mom.report.reading import names_of, require, results_in
+from dask_mom.report.reading import require, results_in
 from dask_mom.report.wording import brief, label_of, percent, quantity_of, units_of
-from dask_mom.results.schema import Stored
+from dask_mom.results.schema import Names, Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +51,7 @@ def maps(result: Stored, *, ax: "Iterable[Axes] | None" = None) -> NDArray[Any]:
     """
     result = _one_map(result)
     (estimate, lower, upper), units = measures(result, _FIELDS[:3])
-    names = names_of(result)
+    names = Names.of(result)
     rows, columns = (result[dim] for dim in result[names["estimate"]].dims)
     voted = result[names["n_groups"]].to_numpy() > 0
     unbounded = voted & ~(np.isfinite(lower) & np.isfinite(upper))
@@ -85,7 +85,7 @@ def maps(result: Stored, *, ax: "Iterable[Axes] | None" = None) -> NDArray[Any]:
 def _one_map(stored: Stored) -> xr.Dataset:
     result = only_variable(results_in(stored), "result")
     require(result, _FIELDS, "result")
-    names = names_of(result)
+    names = Names.of(result)
     sizes = {dim: n for dim, n in result[names["estimate"]].sizes.items() if dim != names["k"]}
     if len(sizes) < 2:
         raise ValueError(

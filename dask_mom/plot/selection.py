@@ -6,8 +6,8 @@ import xarray as xr
 
 from dask_mom.arrays import Floats
 from dask_mom.local.scheduler import compute
-from dask_mom.report.reading import names_of
 from dask_mom.report.wording import as_numbers, duration_unit, units_of
+from dask_mom.results.schema import Names
 
 
 def only_variable(datasets: Mapping[Hashable, xr.Dataset], argument: str) -> xr.Dataset:
@@ -23,7 +23,7 @@ def only_along(
     dataset: xr.Dataset, fields: Collection[str], dims: Collection[Hashable], argument: str
 ) -> xr.Dataset:
     """The Dataset, if these fields vary along no other dimensions."""
-    names = names_of(dataset)
+    names = Names.of(dataset)
     sizes = {dim: n for field in fields for dim, n in dataset[names[field]].sizes.items()}
     others = {dim: n for dim, n in sizes.items() if dim not in dims}
     if extra := {dim: n for dim, n in others.items() if n > 1}:
@@ -42,7 +42,7 @@ def loaded(dataset: xr.Dataset) -> xr.Dataset:
 
 def measures(result: xr.Dataset, fields: Collection[str]) -> tuple[list[Floats], str]:
     """Fields in the units of the estimate as floats, and the name of those units."""
-    names = names_of(result)
+    names = Names.of(result)
     estimate = result[names["estimate"]]
     units, scale = units_of(estimate), 1.0
     if estimate.dtype.kind == "m":

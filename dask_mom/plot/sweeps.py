@@ -8,9 +8,9 @@ import xarray as xr
 from dask_mom.arrays import Floats
 from dask_mom.plot import canvas
 from dask_mom.plot.selection import loaded, measures, only_along, only_variable
-from dask_mom.report.reading import is_u_quantile, names_of, require, results_in
+from dask_mom.report.reading import is_u_quantile, require, results_in
 from dask_mom.report.wording import percent, quantity_of
-from dask_mom.results.schema import Stored
+from dask_mom.results.schema import Names, Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,7 @@ def against_k(result: Stored, *, ax: "Axes | None" = None) -> "Axes":
     'number of groups, k'
     """
     result = only_variable(results_in(result), "result")
-    names = names_of(result)
+    names = Names.of(result)
     bounds = ["bound"] if is_u_quantile(result) else list(_BOUND_STYLES)
     fields = ["estimate", "lower", "upper", *bounds]
     require(result, fields, "result")
@@ -89,7 +89,7 @@ def _intervals(ax: "Axes", k: Floats, lower: Floats, upper: Floats, confidence: 
 def _band(ax: "Axes", k: Floats, band: Floats, name: str, result: xr.Dataset) -> None:
     if not (drawable := np.abs(band) < canvas.LARGEST).any():
         return
-    probability = result.coords.get(names_of(result)["probability"])
+    probability = result.coords.get(Names.of(result)["probability"])
     basis = "theorem" if result.attrs["bound_basis"] == "given" else "estimated"
     level = "" if probability is None else f"{percent(probability.item())}, "
     colour, dashes = _BOUND_STYLES[name]

@@ -15,14 +15,12 @@ _IN_AN_EMPTY_CELL = {
 
 
 def results_in(stored: Stored) -> dict[Hashable, xr.Dataset]:
-    if isinstance(stored, xr.Dataset) and is_u_quantile(stored):
-        return {None: stored}
     return {name: _retyped(one) for name, one in by_variable(stored, "result", "result").items()}
 
 
 def _retyped(result: xr.Dataset) -> xr.Dataset:
     """`Dataset.where` turns flags and counts into NaN. A masked cell becomes an empty one."""
-    names = names_of(result)
+    names = Names.of(result)
     if names["estimate"] in result and names["s"] in result[names["estimate"]].dims:
         raise ValueError(f"result is masked along {names['s']}. Select one value of it first.")
     masked = {
@@ -34,18 +32,12 @@ def _retyped(result: xr.Dataset) -> xr.Dataset:
 
 
 def is_u_quantile(result: xr.Dataset) -> bool:
-    return "bound_basis" in result.attrs and "partition" not in result.attrs
-
-
-def names_of(result: xr.Dataset) -> Names:
-    if "user_names" in result.attrs:
-        return Names.of(result)
-    return Names(name for name in result.coords if f"mom_{name}" in result.variables)
+    return "partition" not in result.attrs
 
 
 def require(dataset: xr.Dataset, fields: Iterable[str], argument: str) -> None:
     """Refuse a selection that has left out what is needed."""
-    names = names_of(dataset)
+    names = Names.of(dataset)
     if missing := [names[field] for field in fields if names[field] not in dataset.variables]:
         raise ValueError(
             f"{argument} lacks {', '.join(missing)}. Select cells with sel or isel, "

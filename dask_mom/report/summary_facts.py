@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_mom.arrays import Floats
-from dask_mom.report.reading import is_u_quantile, names_of, require
+from dask_mom.report.reading import is_u_quantile, require
 from dask_mom.report.wording import as_numbers
 from dask_mom.results.notices import tally
 from dask_mom.results.schema import Names
@@ -36,7 +36,7 @@ class Facts:
 
     @property
     def names(self) -> Names:
-        return names_of(self.result)
+        return Names.of(self.result)
 
     @property
     def attrs(self) -> Mapping[Any, Any]:
@@ -65,7 +65,7 @@ class Facts:
 
 def lazy_numbers(result: xr.Dataset) -> dict[str, Any]:
     """The numbers of `Facts`; lazy if the result is."""
-    names, has_groups = names_of(result), not is_u_quantile(result)
+    names, has_groups = Names.of(result), not is_u_quantile(result)
     needed = _NEEDED + (_NEEDED_OF_GROUPS if has_groups else ("n_subsets",))
     require(result, needed, "result")
     own = {field: as_numbers(result.variables[names[field]]) for field in needed}
@@ -114,7 +114,7 @@ def _finite(values: xr.Variable) -> xr.Variable:
 
 def _largest(values: xr.Variable, result: xr.Dataset) -> Any:
     """Shaped (rows, s), and −inf for a row that has no finite value."""
-    rows, along_s = _row_dims(result), names_of(result)["s"]
+    rows, along_s = _row_dims(result), Names.of(result)["s"]
     kept = [*rows, *([along_s] if along_s in values.dims else [])]
     largest = values.copy(data=np.fmax(values.data, -np.inf))
     largest = largest.max([dim for dim in values.dims if dim not in kept], skipna=False)
@@ -123,12 +123,12 @@ def _largest(values: xr.Variable, result: xr.Dataset) -> Any:
 
 
 def _cells(result: xr.Dataset) -> dict[Hashable, int]:
-    names = names_of(result)
+    names = Names.of(result)
     return {dim: n for dim, n in result[names["estimate"]].sizes.items() if dim != names["k"]}
 
 
 def _row_dims(result: xr.Dataset) -> list[Hashable]:
-    names = names_of(result)
+    names = Names.of(result)
     estimate = result[names["estimate"]]
     if estimate.size <= MOST_ROWS or math.prod(_cells(result).values()) == 1:
         return list(estimate.dims)

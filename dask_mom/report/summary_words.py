@@ -101,7 +101,7 @@ def _bound(facts: Facts, figures: Figures) -> Iterator[str]:
             "This is a theorem, if the rows are independent and have the sigma and third_moment "
             f"that you gave, and if {_damage_allowed(facts)}."
         )
-        if facts.tally and facts.tally["overdispersed"]:
+        if facts.tally and facts.tally["overdispersed"].any():
             yield "The rows do not look independent, so do not rely on it."
     if facts.counts["without_bound"]:
         where = _where(facts, "without_bound", ("k", "s"))
@@ -170,7 +170,7 @@ def _flags(facts: Facts, figures: Figures) -> Iterator[Remark]:
         text += " The mean merge counts them in full."
     elif "corrupted" in facts.attrs:
         text += f" The interval allows for {counted(facts.attrs['corrupted'], 'bad group')}."
-    elif not facts.tally["breakdown"]:
+    elif not facts.tally["breakdown"].any():
         text += " The interval allows for that."
     yield Remark("Flagged", text, alarming=facts.attrs["merge"] == "mean")
 

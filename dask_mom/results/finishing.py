@@ -89,7 +89,12 @@ def _warning_later(result: xr.Dataset, losses: Any, name: Hashable) -> xr.Datase
     The warnings need every tile, so a tiled estimate must not wait for them: all its tiles would
     be held at once. The count of failed chunks needs every tile anyway.
     """
-    warned = delayed(_warn, pure=False)(losses, tally(result), result.attrs, name)
+    # Unoptimised, or the counts would get tasks of their own and read the data a second time.
+    counts = {
+        key: da.asarray(per_k).rechunk(-1).to_delayed(optimize_graph=False).item()
+        for key, per_k in tally(result).items()
+    }
+    warned = delayed(_warn, pure=False)(losses, counts, result.attrs, name)
     names = Names.of(result)
     for field in (names["n_failed"], names["estimate"]):
         data = result[field].data

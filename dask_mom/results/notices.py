@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,38 +25,42 @@ _FEW_CELLS, _PLAIN_DISPERSION = 100, 4.0
 
 
 def tally(result: xr.Dataset) -> dict[str, Any]:
-    """The few numbers that the notices rest on; lazy if the result is.
-
-    With several k, each count is that of the worst.
-    """
+    """The few numbers that the notices rest on, each for every k; lazy if the result is."""
     names = Names.of(result)
 
     def own(field: str) -> xr.Variable:
         return result.variables[names[field]]
 
-    def worst(per_cell: xr.Variable) -> Any:
-        per_k = per_cell.sum([dim for dim in per_cell.dims if dim != names["k"]], skipna=False)
-        return per_k.max(skipna=False).data
+    def per_k(per_cell: xr.Variable, how: Callable[..., xr.Variable] = xr.Variable.sum) -> Any:
+        cell_dims = [dim for dim in per_cell.dims if dim != names["k"]]
+        return how(per_cell, cell_dims, skipna=False).data.reshape(-1)
 
     voted, breakdown = own("n_groups") > 0, own("breakdown")
     unbounded = voted & ~breakdown & ~(np.isfinite(own("lower")) & np.isfinite(own("upper")))
+    excess = np.where(own("overdispersed").data, own("dispersion").data, 0)
     return {
-        "cells": worst(voted),
-        "overdispersed": worst(own("overdispersed") & ~breakdown),
-        "dispersion": np.where(own("overdispersed").data, own("dispersion").data, 0).max(),
-        "breakdown": worst(breakdown),
-        "unbounded": worst(unbounded),
-        "unconverged": worst(~own("converged")),
-        "unfit": own("n_unfit").max().data,
+        "k": np.ravel(result.coords.get(names["k"], [])),
+        "cells": per_k(voted),
+        "overdispersed": per_k(own("overdispersed") & ~breakdown),
+        "dispersion": per_k(own("dispersion").copy(data=excess), xr.Variable.max),
+        "breakdown": per_k(breakdown),
+        "unbounded": per_k(unbounded),
+        "unconverged": per_k(~own("converged")),
+        "unfit": per_k(own("n_unfit"), xr.Variable.max),
     }
 
 
-def notices(counts: Mapping[str, Any], attrs: Mapping[Any, Any]) -> list[Warning]:
-    """The warnings for a computed `tally`, the gravest first."""
+def notices(per_k: Mapping[str, Any], attrs: Mapping[Any, Any]) -> list[Warning]:
+    """The warnings for a computed `tally`, the gravest first. Each gives the worst k's counts."""
+    per_k = {**per_k, "overdispersed": per_k["overdispersed"] * _is_beyond_chance(per_k)}
+    counts = {key: values.max() for key, values in per_k.items() if key != "k"}
     cells = int(counts["cells"])
 
-    def where(key: str) -> str:
-        return f" in {int(counts[key]):,} of {cells:,} cells" if cells > 1 else ""
+    def where(key: str, *, by_cell: bool = True) -> str:
+        place = f" in {int(counts[key]):,} of {cells:,} cells" if by_cell and cells > 1 else ""
+        if len(per_k["k"]) > 1:
+            place += f" (k = {', '.join(map(str, per_k['k'][per_k[key] > 0]))})"
+        return place
 
     found: list[Warning] = []
     if counts["breakdown"]:
@@ -67,7 +71,7 @@ def notices(counts: Mapping[str, Any], attrs: Mapping[Any, Any]) -> list[Warning
                 "If the damage is scattered, a larger k leaves more groups clean."
             )
         )
-    if _is_overdispersed(int(counts["overdispersed"]), cells, float(counts["dispersion"])):
+    if counts["overdispersed"]:
         size = f"{'up to ' * (cells > 1)}{float(counts['dispersion']):.3g} times"
         found.append(
             DispersionWarning(
@@ -94,8 +98,8 @@ def notices(counts: Mapping[str, Any], attrs: Mapping[Any, Any]) -> list[Warning
     if counts["unfit"]:
         found.append(
             ConvergenceWarning(
-                f"Groups that could not be fitted lost their vote: {'up to ' * (cells > 1)}"
-                f"{int(counts['unfit']):,}. {attrs['unfit_hint']}"
+                f"Groups that could not be fitted lost their vote{where('unfit', by_cell=False)}: "
+                f"{'up to ' * (cells > 1)}{int(counts['unfit']):,}. {attrs['unfit_hint']}"
             )
         )
     return found
@@ -106,7 +110,8 @@ _DISPERSION_ADVICE = {
         "Either the rows are in an order that matters (a trend, seasons), and this is the value of "
         "a typical stretch, not of all rows; or neighbouring rows are correlated. "
         'partition="random" estimates the value of all rows, but lets one damaged chunk reach '
-        "every group. For correlation alone, a smaller k makes the groups independent."
+        "every group, so first rule out widespread damage with a larger k. "
+        "For correlation alone, a smaller k makes the groups independent."
     ),
     "random": (
         "The groups are random, so neither order nor correlation should cause this: "
@@ -116,11 +121,10 @@ _DISPERSION_ADVICE = {
 }
 
 
-def _is_overdispersed(count: int, cells: int, peak: float) -> bool:
-    if count == 0:
-        return False
-    by_chance = special.bdtrc(count - 1, cells, _FALSE_ALARMS)
-    return bool(by_chance < 0.01) or (cells <= _FEW_CELLS and peak >= _PLAIN_DISPERSION)
+def _is_beyond_chance(per_k: Mapping[str, Any]) -> Any:
+    by_chance = special.bdtrc(per_k["overdispersed"] - 1, per_k["cells"], _FALSE_ALARMS)
+    is_plain = (per_k["cells"] <= _FEW_CELLS) & (per_k["dispersion"] >= _PLAIN_DISPERSION)
+    return (by_chance < 0.01) | is_plain
 
 
 def announce(found: Iterable[Warning], variable: object = None) -> None:

@@ -156,4 +156,4 @@ def column_labels(labels: list[Any]) -> NDArray[Any]:
     """Numbers and dates stay what they are. Anything else becomes text, which can be stored."""
     index = pd.Index(labels, tupleize_cols=False)
     is_plain = isinstance(index.dtype, np.dtype) and index.dtype.kind != "O"
-    return index.to_numpy() if is_plain else np.array([str(label) for label in labels])
+    return index.to_numpy() if is_plain else np.array(list(map(str, labels)), object)

@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from dask_mom import checks
-from dask_mom._version import __version__
 from dask_mom.arrays import Floats
 from dask_mom.errors import BreakdownWarning, ConvergenceWarning, FewGroupsWarning
 from dask_mom.merges.assess import assess
@@ -19,7 +18,7 @@ from dask_mom.merges.base import Merge, Settings
 from dask_mom.merges.huber import Huber
 from dask_mom.merges.registry import resolve_merge
 from dask_mom.merges.votes import Gathered
-from dask_mom.results.schema import FORMAT_VERSION, Names
+from dask_mom.results.schema import Names, stamp
 from dask_mom.sources.source import Absent, Source
 from dask_mom.standalone.inputs import fits_one_task, open_values
 from dask_mom.standalone.labels import labelled
@@ -136,8 +135,6 @@ def u_quantile(
         seed=seed,
         confidence=confidence,
         bound_basis="estimated" if sigma is None or third_moment is None else "given",
-        version=__version__,
-        format_version=FORMAT_VERSION,
     )
 
 
@@ -231,6 +228,7 @@ def _dataset(
     result = xr.Dataset(
         {own[name]: variable for name, variable in variables.items()},
         {along_k: np.ravel(counts), along_s: s, own["probability"]: probability, **scalar.coords},
+        stamp("result", own),
     )
     single = [dim for dim, given in ((along_k, counts), (along_s, levels)) if np.ndim(given) == 0]
     return result.squeeze(single)

@@ -27,6 +27,8 @@ def once_per_distinct(function: Callable[..., Floats], *arguments: Numbers) -> F
 
 
 def _factorize(values: NDArray[Number]) -> tuple[NDArray[Number], Ints]:
+    if values.size and (values == values.flat[0]).all():
+        return values.flat[:1], np.zeros(values.shape, np.int64)
     # With few levels, this is several times faster than the argsort behind return_inverse.
     levels = np.unique(values)
     return levels, np.asarray(np.searchsorted(levels, values))

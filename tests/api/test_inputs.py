@@ -63,6 +63,13 @@ def test_a_tiny_last_chunk_is_not_flagged(noise):
     assert (result.n_groups, result.n_flagged) == (33, 0)
 
 
+def test_a_tiny_group_costs_the_tight_bound_one_vote(noise):
+    moments = {"sigma": 1, "third_moment": 1.6}
+    result = dm.median_of_means(da.from_array(np.append(noise, 0), 2000), k="chunks", **moments)
+    expected = dm.bounds.tight_median(n_obs=33 * 2000, k=33, corrupted=1, **moments)
+    assert result.tight_bound == pytest.approx(expected.bound.item())
+
+
 def test_durations_stay_durations():
     days = np.tile(np.array([3, 4, "NaT"], "m8[s]"), 400)
     for compute in (True, False):
@@ -90,6 +97,8 @@ def test_half_the_groups_damaged_is_said(noise):
 
 
 def test_too_few_groups_give_infinite_ends(noise):
+    with pytest.warns(dm.FewGroupsWarning, match=r"voted \(k = 2, 4\) for"):
+        dm.median_of_means(noise, k=[2, 4, 8])
     with pytest.warns(dm.FewGroupsWarning, match="Raise k"):
         result = dm.median_of_means(noise, k=4)
     assert (result.lower, result.upper) == (-np.inf, np.inf)

@@ -32,11 +32,20 @@ def cube():
     return xr.DataArray(values, coords, ("time", "y", "x"), "rain", {"units": "mm"})
 
 
-def test_lists_become_dimensions_in_one_pass(cube):
+@pytest.mark.parametrize("compute", [True, False])
+@pytest.mark.parametrize("tile_size", ["1 MiB", "16 kB"])
+@pytest.mark.parametrize("chunk", [500, 3650])
+def test_the_data_is_read_once(cube, compute, tile_size, chunk):
     reads = []
-    counted = cube.chunk(time=500).data.map_blocks(lambda b: reads.append(1) or b, meta=cube.data)
-    result = dm.median_of_means(cube.copy(data=counted), "time", k=[40, 10], s=[1, 2, 3])
-    assert len(reads) == 8
+    chunked = cube.chunk(time=chunk, y=2).data
+    counted = chunked.map_blocks(lambda block: reads.append(1) or block, meta=cube.data)
+    with dask.config.set({"mom.tile-size": tile_size}):
+        dm.median_of_means(counted, 0, k=[40, 10], s=[1, 2], compute=compute).compute()
+    assert len(reads) == chunked.npartitions
+
+
+def test_lists_become_dimensions(cube):
+    result = dm.median_of_means(cube.chunk(time=500), "time", k=[40, 10], s=[1, 2, 3])
     assert result.estimate.dims == ("k", "y", "x")
     assert result.bound.dims == result.bound_valid.dims == ("k", "s", "y", "x")
     assert result.probability.dims == ("s",)

@@ -1,0 +1,70 @@
+"""How time and memory grow. Each check prints one row of a table."""
+
+import shutil
+import statistics
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import psutil
+import xarray as xr
+import zarr
+from measuring import in_turn, median_ratio, peak_memory, peak_of_new_process, seconds
+from stores import MIB, column, store
+
+import dask_mom as dm
+
+
+def growth(folder: Path, size: float, repeats: int) -> str:
+    paths = [column(folder, 1024 * gib * size, 32 * size) for gib in (1, 10)]
+    code = "import sys, dask_mom as dm; dm.median_of_means(sys.argv[1])"
+    low, high = (peak_of_new_process(["-c", code, path]) / MIB for path in paths)
+    dm.median_of_means(paths[1])
+    short, long = in_turn([lambda path=path: dm.median_of_means(path) for path in paths], repeats)
+    return (
+        "| 10 GiB against 1 GiB | under 1 GiB and 1.2× the memory, 11× the time "
+        f"| {high:.0f} MiB, {high / low:.2f}× the memory, {median_ratio(long, short):.1f}× the time |"
+    )
+
+
+def images(folder: Path, size: float, _: int) -> str:
+    from distributed import Client
+
+    side, output = int(4096 * size**0.5), folder / "composite.zarr"
+    path = store(folder, (200, side, side), (1, side, side), dtype="f4")
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=2, threads_per_worker=1, memory_limit="2GiB", **loopback) as client:
+        workers = client.run(lambda: psutil.Process().pid)
+        with peak_memory([psutil.Process(pid) for pid in workers.values()]) as peaks:
+            ours = seconds(
+                lambda: dm.median_of_means(path, "time", compute=False).to_zarr(output, mode="w")
+            )
+        assert client.run(lambda: psutil.Process().pid) == workers, "a worker was restarted"
+        theirs = seconds(lambda: xr.open_zarr(path, consolidated=False)["x"].mean("time").compute())
+    row = zarr.open_array(f"{path}/x", mode="r")[:, -1].astype(float)
+    result = xr.open_zarr(output)
+    starts = dm.local_estimates(path, "time", compute=False).row_start.to_numpy()
+    expected = np.median([rows.mean(axis=0) for rows in np.split(row, starts[1:])], axis=0)
+    np.testing.assert_allclose(result.estimate[-1], expected)
+    shutil.rmtree(output)
+    return (
+        f"| 200 images of {side}×{side} to Zarr | two workers of 2 GiB | {max(peaks) / MIB:.0f} MiB "
+        f"a worker; {ours:.0f} s, {ours / theirs:.1f}× xarray's mean |"
+    )
+
+
+def graph(folder: Path, size: float, repeats: int) -> str:
+    chunk = 12_500_000
+    path = str(folder / "empty.zarr")
+    zarr.create_array(
+        path, shape=(int(10**6 * size) * chunk,), chunks=(chunk,), dtype="f8", overwrite=True
+    )
+    calls = [lambda: dm.median_of_means(path, compute=False), lambda: da.from_zarr(path).mean()]
+    ours, theirs = in_turn(calls, min(repeats, 3))
+    return (
+        f"| the graph for 100 TB in 10⁶ chunks | under 5 s | {statistics.median(ours):.1f} s, "
+        f"{median_ratio(ours, theirs):.2f}× Dask's mean |"
+    )
+
+
+CHECKS = {"growth": growth, "images": images, "graph": graph}

@@ -1,0 +1,53 @@
+"""The data of the benchmarks, written once into a folder."""
+
+import math
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import zarr
+from zarr.codecs import ZstdCodec
+
+MIB = 2**20
+
+
+def store(
+    folder: Path,
+    shape: tuple[int, ...],
+    chunks: tuple[int, ...],
+    *,
+    dtype: str = "f8",
+    zstd: bool = True,
+) -> str:
+    """Lomax(4) values at full precision, which zstd shrinks by only a few percent."""
+    name = "x".join(map(str, shape)), "x".join(map(str, chunks)), dtype, "zstd" if zstd else "raw"
+    path = folder / f"{'-'.join(name)}.zarr"
+    if not path.exists():
+        unfinished = path.with_suffix(".unfinished")
+        array = zarr.open_group(unfinished, mode="w").create_array(
+            "x",
+            shape=shape,
+            chunks=chunks,
+            dtype=dtype,
+            compressors=ZstdCodec() if zstd else None,
+            dimension_names=["time", "y", "x_"][: len(shape)],
+        )
+        batch = max(32 * MIB // (8 * math.prod(chunks)), 1)
+        blocks = (batch * chunks[0], *chunks[1:])
+        values = da.random.default_rng(0).pareto(4, shape, chunks=blocks).astype(dtype)
+        da.store(values, array, lock=False)
+        unfinished.rename(path)
+    return str(path)
+
+
+def column(folder: Path, mib: float, chunk_mib: float, *, zstd: bool = True) -> str:
+    """The path of a one-dimensional float64 array."""
+    size, chunk = (max(int(n * MIB / 8), 1) for n in (mib, chunk_mib))
+    return store(folder, (size,), (min(chunk, size),), zstd=zstd) + "/x"
+
+
+def cloud(n_points: int, n_coordinates: int) -> np.ndarray:
+    """Heavy-tailed points, a tenth of them far off to one side."""
+    points = np.random.default_rng(0).standard_t(3, (n_points, n_coordinates))
+    points[: n_points // 10] += 20
+    return points
