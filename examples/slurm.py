@@ -9,13 +9,11 @@ the network that the nodes share. Dask has no login, so choose one that outsider
 # ruff: noqa: T201
 
 import argparse
-import contextlib
 import re
 import shlex
+import signal
 import sys
 import tempfile
-import threading
-from collections.abc import Iterator
 from pathlib import Path
 
 from dask_jobqueue import JobQueueCluster, PBSCluster, SLURMCluster
@@ -105,22 +103,6 @@ def make_cluster(options: argparse.Namespace) -> JobQueueCluster:
     )
 
 
-@contextlib.contextmanager
-def replacing_lost_jobs(cluster: JobQueueCluster, every: float = 5) -> Iterator[None]:
-    """Dask still counts a job that has ended, and submits another only when it is next scaled."""
-    done = threading.Event()
-
-    def keep_asking() -> None:
-        while not done.wait(every):
-            cluster.scale(jobs=len(cluster.worker_spec))
-
-    threading.Thread(target=keep_asking, daemon=True).start()
-    try:
-        yield
-    finally:
-        done.set()
-
-
 def run(options: argparse.Namespace) -> None:
     """Estimate on the active client, and write a result that is either whole or not there."""
     result = dm.median_of_means(
@@ -138,13 +120,16 @@ def run(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
+    # Importing dask-jobqueue makes Ctrl-C exit with status 0, as if the run were complete.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     options = parse()
     with make_cluster(options) as cluster:
         if options.dry_run:
             print(cluster.job_script())
             return
+        # Unlike scale(), this also replaces the jobs that end.
         cluster.adapt(minimum_jobs=1, maximum_jobs=options.jobs)
-        with Client(cluster), replacing_lost_jobs(cluster):
+        with Client(cluster):
             run(options)
 
 

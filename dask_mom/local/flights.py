@@ -2,6 +2,7 @@
 
 import contextlib
 import queue
+import threading
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
@@ -13,6 +14,9 @@ from dask_mom.local.jobs import Graph
 Receiver: TypeAlias = Callable[[Any], object]  # takes a task's result, or its error
 
 _LONGEST_WAIT = 0.2  # seconds; on Windows a wait cannot be interrupted
+# Runs take turns to try a task alone, or one run's killer would convict the other's innocent.
+_TURN = threading.Lock()
+_LONGEST_TURN = 60  # seconds; the other run's task may be stuck
 
 
 class OutOfTimeError(Exception):
@@ -49,12 +53,18 @@ class Flights:
         if left <= 0 and self._receivers:
             raise OutOfTimeError
 
-    def outcome(self, graph: Graph, key: Any) -> Any:
-        """Compute one key, and wait for its result or its error."""
+    def alone(self, graph: Graph, key: Any) -> Any:
+        """Compute one key, while no other thread does, and wait for its result or its error."""
         outcomes: list[Any] = []
-        self.launch(graph, {key: outcomes.append})
-        while not outcomes:
-            self.receive()
+        patience = _LONGEST_TURN if self._deadline is None else self._deadline - time.monotonic()
+        has_turn = _TURN.acquire(timeout=min(max(patience, 0), _LONGEST_TURN))
+        try:
+            self.launch(graph, {key: outcomes.append})
+            while not outcomes:
+                self.receive()
+        finally:
+            if has_turn:
+                _TURN.release()
         return outcomes[0]
 
     def abandon(self) -> None:

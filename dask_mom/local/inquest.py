@@ -86,7 +86,7 @@ class Inquest:
         omit = frozenset(self.ledger.jobs.plan.chunks_of(job)).difference(chunks)
         pauses = list(_PAUSES_FOR_A_STALE_ERROR)
         while True:
-            outcome = self.flights.outcome(*self.ledger.jobs.single(job, omit))
+            outcome = self.flights.alone(*self.ledger.jobs.single(job, omit))
             if not isinstance(outcome, KilledWorker):
                 self._survived = True
                 return outcome

@@ -93,7 +93,8 @@ class Jobs:
     def probes(self, chunks: Iterable[int]) -> tuple[Graph, dict[Any, int]]:
         """Tasks that only compute chunks of the Dask array, and their keys."""
         (name, behind), probe = self._behind_chunks, unique("probe")
-        blocks = {(probe, chunk): (name, *self.source.grid.position(chunk)) for chunk in chunks}
+        position = self.source.grid.position
+        blocks: dict[Any, Any] = {(probe, chunk): (name, *position(chunk)) for chunk in chunks}
         tasks = {key: Task(key, _discard, TaskRef(block)) for key, block in blocks.items()}
         return cull(behind, list(blocks.values()))[0] | tasks, {key: key[1] for key in tasks}
 

@@ -237,6 +237,7 @@ def test_ctrl_c_releases_everything_and_the_checkpoint_resumes_on_threads(
         if n_left <= 2 and 19 in traps.reads():
             signal.raise_signal(signal.SIGINT)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # dask-jobqueue replaces it on import
     expire(interrupt)
     with pytest.raises(KeyboardInterrupt):
         dm.estimate(array, k=7, checkpoint=folder)

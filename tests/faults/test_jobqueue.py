@@ -92,10 +92,10 @@ def test_a_job_lost_in_the_middle_is_replaced_and_changes_no_bit(
             scheduler_options=LOOPBACK,
         ) as cluster,
         Client(cluster) as client,
-        slurm.replacing_lost_jobs(cluster, every=0.1),
         ThreadPoolExecutor() as pool,
     ):
         client.wait_for_workers(2)
+        cluster.adapt(minimum_jobs=2, maximum_jobs=2, interval="100ms")
         pids = list(client.run(os.getpid).values())
         run = pool.submit(slurm.run, options)
         wait_for(lambda: sum(chunk in traps.by_chunk for chunk in traps.reads()) == 2)
