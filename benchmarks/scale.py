@@ -23,7 +23,8 @@ def growth(folder: Path, size: float, repeats: int) -> str:
     short, long = in_turn([lambda path=path: dm.median_of_means(path) for path in paths], repeats)
     return (
         "| 10 GiB against 1 GiB | under 1 GiB and 1.2× the memory, 11× the time "
-        f"| {high:.0f} MiB, {high / low:.2f}× the memory, {median_ratio(long, short):.1f}× the time |"
+        f"| {high:.0f} MiB, {high / low:.2f}× the memory, "
+        f"{median_ratio(long, short):.1f}× the time |"
     )
 
 
@@ -48,8 +49,8 @@ def images(folder: Path, size: float, _: int) -> str:
     np.testing.assert_allclose(result.estimate[-1], expected)
     shutil.rmtree(output)
     return (
-        f"| 200 images of {side}×{side} to Zarr | two workers of 2 GiB | {max(peaks) / MIB:.0f} MiB "
-        f"a worker; {ours:.0f} s, {ours / theirs:.1f}× xarray's mean |"
+        f"| 200 images of {side}×{side} to Zarr | two workers of 2 GiB "
+        f"| {max(peaks) / MIB:.0f} MiB a worker; {ours:.0f} s, {ours / theirs:.1f}× xarray's mean |"
     )
 
 

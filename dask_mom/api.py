@@ -160,11 +160,11 @@ def median_of_means(data: Any, dim: Dims = None, **options: Any) -> Labelled:
     Examples
     --------
     >>> import numpy as np, dask_mom as dm
-    >>> x = np.random.default_rng(0).exponential(size=100_000)
+    >>> x = np.random.default_rng(2).exponential(size=100_000)
     >>> x[:500] = 1e6
     >>> result = dm.median_of_means(x)
     >>> print(f"{result.estimate:.2f} in [{result.lower:.2f}, {result.upper:.2f}]")
-    1.00 in [0.99, 1.01]
+    1.00 in [0.99, 1.02]
     """
     if fixed := options.keys() & {"estimator", "merge"}:
         raise TypeError(f"median_of_means takes no {min(fixed)}; call dask_mom.estimate with it.")

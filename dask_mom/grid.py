@@ -54,7 +54,7 @@ class Grid:
     def cuts(self, chunks: "Grid") -> bool:
         """Whether one of our edges runs through one of these chunks."""
         pairs = zip(self.edges, chunks.edges, strict=True)
-        return any(ours is not theirs and not np.isin(ours, theirs).all() for ours, theirs in pairs)
+        return any((theirs[theirs.searchsorted(ours)] != ours).any() for ours, theirs in pairs)
 
     def position(self, chunk: int) -> tuple[int, ...]:
         return tuple(int(index) for index in np.unravel_index(chunk, self.counts))

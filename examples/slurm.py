@@ -6,8 +6,6 @@ Run the same command again to resume. Everything listens on 127.0.0.1 until ``--
 the network that the nodes share. Dask has no login, so choose one that outsiders cannot reach.
 """
 
-# ruff: noqa: T201
-
 import argparse
 import re
 import shlex

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+import dask.array as da
 import pandas as pd
 import xarray as xr
 
@@ -155,7 +156,10 @@ def _finish(
         )
     ready = lazy.ready()
     result, losses = ready.merged(request)[None], ready.losses[None]
-    suspects = lazy_suspects(ready.datasets[None], losses.causes)
+    held = (
+        losses.to_delayed(optimize_graph=False).item() if isinstance(losses, da.Array) else losses
+    )
+    suspects = lazy_suspects(ready.datasets[None], held.item().causes)
     if output is None:
         result, table, losses = compute(result, suspects, losses, progress=lazy.progress)
         report_losses({None: result}, {None: losses})

@@ -16,7 +16,7 @@ from dask_mom.compiling import compiled
 # A larger shift could overflow with the wrong sign, and an infinite one would give NaN.
 _LARGEST_SHIFT = 1e150
 # The sums of this many lanes stay in the first-level cache.
-_LANES = 512
+_LANES = 1024
 
 
 @compiled(fastmath={"reassoc", "contract"})
@@ -54,26 +54,44 @@ def sum_lanes(
 ) -> None:
     """For a block shaped (outer cells, rows × inner cells), where neighbours go to neighbours."""
     for cell in range(block.shape[0]):
+        values = block[cell]
         for run in range(len(groups)):
             n_rows = edges[run + 1] - edges[run]
-            width, repeats = (n_rows * inner, 1) if dealt else (inner, n_rows)
+            # Dealt rows go to consecutive lanes, so together they are one wide row.
+            width, n_rows = (n_rows * inner, 1) if dealt else (inner, n_rows)
             for low in range(0, width, _LANES):
-                lane = np.uint64((cell * n_groups + groups[run]) * inner + low)
-                for repeat in range(repeats):
-                    start = np.uint64((edges[run] + repeat) * inner + low)
-                    for i in range(np.uint64(min(_LANES, width - low))):
-                        j = lane + i
-                        x = np.float64(block[cell, start + i])
-                        usable = x if abs(x) < _LARGEST_SHIFT else 0.0
-                        count, known = sums[0, j], sums[1, j]
-                        shift = usable if count == 0 else known
-                        d = x - shift if x == x else 0.0
-                        sums[0, j] = count + (1.0 if x == x else 0.0)
-                        sums[1, j] = shift
-                        sums[2, j] += d
-                        sums[3, j] += d * d
-                        sums[4, j] += d * d * d
-                        sums[5, j] += (d * d) * (d * d)
+                lane, size = (cell * n_groups + groups[run]) * inner + low, min(_LANES, width - low)
+                start = edges[run] * inner + low
+                for row in range(0, n_rows - 3, 4):
+                    _add_rows(values, start + row * inner, inner, 4, lane, size, sums)
+                for row in range(n_rows - n_rows % 4, n_rows):
+                    _add_rows(values, start + row * inner, inner, 1, lane, size, sums)
+
+
+@compiled(inline="always")
+def _add_rows(
+    values: Values, start: int, stride: int, n_rows: int, lane: int, size: int, sums: Floats
+) -> None:
+    """A constant ``n_rows`` unrolls, and spares loading and storing the sums for every row."""
+    for i in range(size):
+        j = np.uint64(lane + i)  # unsigned, or the check for negative indices stops vectorising
+        count, shift = sums[0, j], sums[1, j]
+        s1 = s2 = s3 = s4 = 0.0
+        for row in range(n_rows):
+            x = np.float64(values[np.uint64(start + row * stride + i)])
+            usable = x if abs(x) < _LARGEST_SHIFT else 0.0
+            shift = usable if count == 0 else shift
+            d = x - shift if x == x else 0.0
+            count += 1.0 if x == x else 0.0
+            s1 += d
+            s2 += d * d
+            s3 += d * d * d
+            s4 += (d * d) * (d * d)
+        sums[0, j], sums[1, j] = count, shift
+        sums[2, j] += s1
+        sums[3, j] += s2
+        sums[4, j] += s3
+        sums[5, j] += s4
 
 
 @compiled()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 import dask.base
 import dask.config
 from dask.callbacks import Callback
+from dask.delayed import Delayed
 from tqdm import tqdm
 
 if TYPE_CHECKING:
@@ -54,6 +55,9 @@ def compute(*collections: Any, progress: bool | None) -> tuple[Any, ...]:
     lazy, rebuild = dask.base.unpack_collections(*collections)
     if not lazy:
         return collections
+    # Dask 2026.11 returns (array, delayed, array) as (array, array, delayed), so never mix them.
+    order = sorted(range(len(lazy)), key=lambda index: isinstance(lazy[index], Delayed))
+    lazy = [lazy[index] for index in order]
     scheduler = scheduler_override()
     if progress and _FINISHING_HERE.get():
         progress = None  # the jobs had their bar, and what is left is seldom long
@@ -64,7 +68,8 @@ def compute(*collections: Any, progress: bool | None) -> tuple[Any, ...]:
             results = _compute_on_cluster(client, lazy, bar)
         else:
             results = dask.base.compute(*lazy, scheduler=scheduler, callbacks=callbacks_for(bar))
-    return tuple(rebuild(results))
+    by_index = dict(zip(order, results, strict=True))
+    return tuple(rebuild([by_index[index] for index in sorted(order)]))
 
 
 def progress_bar(total: int | None, progress: bool | None) -> "tqdm[Any]":

@@ -30,7 +30,7 @@ def slice_into(array: da.Array, blocks: Grid) -> da.Array:
     meta = np.empty((0,) * array.ndim, array.dtype)
     stored = array.map_blocks(_OnDisk, dask.config.get("temporary-directory", None), meta=meta)
     # Waiting for all chunks keeps Dask from cutting up each one as soon as it has it.
-    files = delayed(list)(stored.to_delayed().ravel().tolist())
+    files = delayed(_together)(*stored.to_delayed().flat)
     grids = delayed((chunks, blocks), traverse=False)
     cut: da.Array = da.map_blocks(_assemble, files, grids, chunks=blocks.sizes, meta=meta)
     return cut
@@ -51,6 +51,10 @@ class _OnDisk:
 
     def __reduce__(self) -> tuple[object, tuple[Values]]:
         return np.asarray, (np.array(self[()]),)  # another process may not see the file
+
+
+def _together(*files: _OnDisk) -> Sequence[_OnDisk]:
+    return files
 
 
 def _assemble(

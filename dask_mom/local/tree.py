@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 from dask.core import flatten
-from dask.delayed import Delayed, delayed
 
 from dask_mom import limits
 from dask_mom.arrays import Floats
@@ -17,14 +16,18 @@ from dask_mom.local.jobs import Jobs, unique
 from dask_mom.local.plan import Piece, Plan, Position
 
 _LARGEST_FAN_IN = 64
+_FEW_JOBS = 10_000  # pages make Dask write out a task for each job
 _CACHED_NUMBERS = 2**17
 
 
 class Estimates(NamedTuple):
-    """Local estimates before they are labelled: lazy at first, then perhaps computed."""
+    """Local estimates before they are labelled.
 
-    fits: Any  # shaped (the fields of `Fits`, groups, *cells, parameters)
-    losses: Any  # `Losses`
+    Both are arrays, because Dask fuses the tasks of a computation only if they are of one kind.
+    """
+
+    fits: da.Array  # shaped (the fields of `Fits`, groups, *cells, parameters)
+    losses: da.Array  # with no axes, and `Losses` as its one item
 
 
 def reduce_pieces(jobs: Jobs, pieces: da.Array) -> Estimates:
@@ -32,16 +35,26 @@ def reduce_pieces(jobs: Jobs, pieces: da.Array) -> Estimates:
     plan = jobs.plan
     n_groups = int(plan.first_groups[-1])
     group_bytes = 8 * plan.width * math.prod(plan.tiles.largest)
-    page_size = max(limits.tile_bytes() // group_bytes, 1)
+    page_bytes = limits.tile_bytes()
+    has_small_pieces = group_bytes * _groups_per_job(plan) < limits.block_bytes() / 2
+    if len(plan.tiles) == 1 and has_small_pieces and math.prod(plan.jobs) <= _FEW_JOBS:
+        # A lone tile would be added up on one thread, after the reading; small pages are not.
+        page_bytes = min(page_bytes, limits.block_bytes())
+    page_size = max(page_bytes // group_bytes, 1)
     pages = [range(n_groups)[low : low + page_size] for low in range(0, n_groups, page_size)]
     # A task holds its inputs and their sum. Pieces of dealt groups are each as large as a page.
     piece_size = min(len(pages[0]), _groups_per_job(plan))
-    fan_in = int(np.clip(page_size // piece_size, 2, _LARGEST_FAN_IN))
+    fan_in = int(np.clip(limits.tile_bytes() // (group_bytes * piece_size), 2, _LARGEST_FAN_IN))
     totals = [_reduce_page(jobs, pieces, page, fan_in) for page in pages]
 
     fits = [_finish_page(jobs, total, page) for total, page in zip(totals, pages, strict=True)]
     faults = [_gather_faults(total) for total in totals]
-    losses = delayed(jobs.account, name="mom-losses", pure=False)(delayed(sum)(faults, []))
+    losses = da.map_blocks(
+        functools.partial(_account, jobs.account),
+        *faults,
+        meta=np.empty((), object),
+        name=unique("losses"),
+    )
     return Estimates(da.concatenate(fits, axis=1), losses)
 
 
@@ -117,16 +130,13 @@ def _finish(page: range, account: Any, plan: Plan, piece: Piece, block_id: Posit
     return fits.reshape(-1, len(page), *tile, plan.n_parameters)
 
 
-def _gather_faults(totals: da.Array) -> Delayed:
-    everything = _tree(
-        totals,
-        _faults_alone,
-        functools.partial(_combine, None),
-        tuple(range(totals.ndim)),
-        _LARGEST_FAN_IN,
-    )
-    faults: Delayed = everything.to_delayed(optimize_graph=False).item().faults
-    return faults
+def _gather_faults(totals: da.Array) -> da.Array:
+    combine = functools.partial(_combine, None)
+    return _tree(totals, _faults_alone, combine, tuple(range(totals.ndim)), _LARGEST_FAN_IN)
+
+
+def _account(account: Any, *pieces: Piece) -> Any:
+    return np.array(account(fault for piece in pieces for fault in piece.faults), dtype=object)
 
 
 def _faults_alone(piece: Piece, **_: object) -> Piece:

@@ -86,10 +86,13 @@ def lazy_suspects(local: xr.Dataset, causes: dict[str, str] | Delayed) -> Delaye
         {names["place"]: (names["group"], np.arange(local.sizes[names["group"]]))}
     )
     findings = [part for _, one in by_k(numbered) for part in _findings(one, chunk_edges)]
-    slim = local.drop_vars([names[field] for field in Fits._fields])
+    slim = local.drop_vars([names[field] for field in (*Fits._fields, "chunk_status")])
     # The sizes of the kept dimensions would go with the estimates, where they have no coordinate.
     slim = slim.assign_coords({dim: np.arange(edges[-1]) for dim, edges in chunk_edges.items()})
-    table: Delayed = delayed(_table, pure=False)(slim, findings, causes)
+    status = local[names["chunk_status"]].data
+    if isinstance(status, da.Array):
+        status = status.rechunk(-1).to_delayed(optimize_graph=False).item()
+    table: Delayed = delayed(_table, pure=False)(slim, status, causes, *findings)
     return table
 
 
@@ -143,7 +146,9 @@ def _add_up(votes: pd.DataFrame, by: list[str], **more: tuple[str, Any]) -> pd.D
     )
 
 
-def _table(local: xr.Dataset, findings: list[pd.DataFrame], causes: dict[str, str]) -> pd.DataFrame:
+def _table(
+    local: xr.Dataset, status: Any, causes: dict[str, str], *findings: pd.DataFrame
+) -> pd.DataFrame:
     names, where = Names.of(local), Whereabouts(local)
     found = _add_up(pd.concat(findings), ["unfit", "place"], tiles=("tile", np.unique))
     places = found["place"].to_numpy()
@@ -156,7 +161,7 @@ def _table(local: xr.Dataset, findings: list[pd.DataFrame], causes: dict[str, st
         **where.of_groups(places, [np.atleast_1d(tiles).tolist() for tiles in found["tiles"]]),
         "cause": "",
     }
-    status = local[names["chunk_status"]].to_numpy().ravel()
+    status = status.ravel()
     listed = [
         s for s, why in _REASONS.items() if why != "absent" or local.attrs["absent"] != "fill"
     ]

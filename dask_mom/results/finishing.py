@@ -1,5 +1,6 @@
 """Computing local estimates and results, now or later, and warning when that is done."""
 
+import functools
 import json
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -7,8 +8,8 @@ from typing import Any, Self, TypeAlias
 
 import dask.array as da
 import dask.base
+import numpy as np
 import xarray as xr
-from dask.delayed import delayed
 
 from dask_mom import limits
 from dask_mom.local.losses import Losses
@@ -24,7 +25,10 @@ Datasets: TypeAlias = dict[Hashable, xr.Dataset]  # by variable; under None for 
 
 @dataclass(frozen=True, eq=False)
 class Locals:
-    """The local estimates of each variable and, if they are new, its `Losses`. Both may be lazy."""
+    """The local estimates of each variable and, if they are new, an array that holds its `Losses`.
+
+    Both may be lazy.
+    """
 
     datasets: Datasets
     losses: dict[Hashable, Any]
@@ -72,8 +76,9 @@ def finish_estimate(request: MergeRequest, lazy: Locals) -> Datasets:
     return dict(results)
 
 
-def report_losses(datasets: Datasets, losses: Mapping[Hashable, Losses]) -> None:
-    for name, lost in losses.items():
+def report_losses(datasets: Datasets, losses: Mapping[Hashable, Any]) -> None:
+    for name, held in losses.items():
+        lost: Losses = held.item()
         if lost.causes:
             datasets[name].attrs["chunk_errors"] = json.dumps(lost.causes)
         announce(lost.warnings(), name)
@@ -89,12 +94,10 @@ def _warning_later(result: xr.Dataset, losses: Any, name: Hashable) -> xr.Datase
     The warnings need every tile, so a tiled estimate must not wait for them: all its tiles would
     be held at once. The count of failed chunks needs every tile anyway.
     """
-    # Unoptimised, or the counts would get tasks of their own and read the data a second time.
-    counts = {
-        key: da.asarray(per_k).rechunk(-1).to_delayed(optimize_graph=False).item()
-        for key, per_k in tally(result).items()
-    }
-    warned = delayed(_warn, pure=False)(losses, counts, result.attrs, name)
+    per_k = tally(result)
+    arrays = [da.asarray(counts).rechunk(-1) for counts in per_k.values()]
+    warn = functools.partial(_warn, list(per_k), result.attrs, name)
+    warned = da.map_blocks(warn, losses, *arrays, drop_axis=0, meta=np.empty((), bool))
     names = Names.of(result)
     for field in (names["n_failed"], names["estimate"]):
         data = result[field].data
@@ -105,10 +108,12 @@ def _warning_later(result: xr.Dataset, losses: Any, name: Hashable) -> xr.Datase
 
 
 def _warn(
-    losses: Losses | None, counts: Mapping[str, Any], attrs: Mapping[Any, Any], name: Hashable
-) -> None:
-    announce([*(losses.warnings() if losses else []), *notices(counts, attrs)], name)
+    keys: list[str], attrs: Mapping[Any, Any], name: Hashable, losses: Any, *counts: Any
+) -> Any:
+    of_chunks = [] if losses is None else losses.item().warnings()
+    announce([*of_chunks, *notices(dict(zip(keys, counts, strict=True)), attrs)], name)
+    return np.array(True)
 
 
-def _first(values: Any, _: None) -> Any:
+def _first(values: Any, _: object) -> Any:
     return values

@@ -57,7 +57,7 @@ def label_local(jobs: Jobs, grouping: Grouping, lazy: Estimates, *, locate: bool
     variables[names["estimate"]].attrs = estimate_attrs(source, plan.shape.unit_power)
     variables[names["chunk_status"]] = xr.Variable(
         [names[f"{dim}_chunk"] for dim in source.dims],
-        da.from_delayed(lazy.losses.status, plan.chunks.counts, np.uint8),
+        _chunk_status(lazy.losses, plan.chunks.counts),
         {
             "flag_meanings": " ".join(s.name.lower() for s in Status),
             "flag_values": list(map(int, Status)),
@@ -108,6 +108,16 @@ def by_k(local: xr.Dataset) -> Iterator[tuple[int, xr.Dataset]]:
         is_stretch = members[-1] - members[0] + 1 == len(members)
         picked = slice(members[0], members[-1] + 1) if is_stretch else members
         yield int(one), local.isel({names["group"]: picked})
+
+
+def _chunk_status(losses: da.Array, counts: tuple[int, ...]) -> da.Array:
+    status: da.Array = losses.map_blocks(
+        lambda held: held.item().status,
+        new_axis=list(range(len(counts))),
+        chunks=[(count,) for count in counts],
+        meta=np.empty((0,) * len(counts), np.uint8),
+    )
+    return status
 
 
 def _group_coords(jobs: Jobs, grouping: Grouping, names: Names) -> Iterator[tuple[str, Any]]:

@@ -15,6 +15,7 @@ from distributed import LocalCluster
 
 import dask_mom as dm
 from dask_mom.cli import run
+from dask_mom.sources.zarr_reader import ZarrReader
 from tests import reference
 
 
@@ -210,3 +211,16 @@ def test_the_demo_is_right_where_the_mean_is_not(cli, tmp_path):
     assert lower < 1 / 3 < upper < plain / 10
     assert abs(ours - 1 / 3) < bound
     assert "exists" in cli("demo", "--keep", tmp_path / "demo.zarr", code=1).err
+
+
+@pytest.mark.parametrize("output", [[], ["-o", "out.zarr"]])
+def test_a_tiled_result_and_its_suspects_read_each_chunk_once(
+    cli, cube, tmp_path, monkeypatch, output
+):
+    monkeypatch.chdir(tmp_path)
+    cube.chunk(time=125, site=1).to_zarr("cube.zarr")
+    reads, read = [], ZarrReader.read
+    monkeypatch.setattr(ZarrReader, "read", lambda *a: reads.append(1) or read(*a))
+    with dask.config.set({"mom.tile-size": "2 kB"}):
+        assert "rain/c/4/1" in cli("estimate", "cube.zarr", "--dim", "time", *output).out
+    assert len(reads) == 64
