@@ -10,7 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from dask_mom.report.summary import summary
+from dask_mom.results.schema import Names
 
+MOST_CELLS_IN_JSON = 1_000_000
 _TOP_ROWS, _KEYS_A_ROW = 10, 3
 _FLAGS = "on_error|absent|partition|merge|k|corrupted|confidence|nodata|variable|dim|checkpoint"
 
@@ -56,6 +58,8 @@ def as_text(result: xr.Dataset, suspects: pd.DataFrame) -> str:
 
 def as_json(result: xr.Dataset, suspects: pd.DataFrame, warnings: Sequence[Warning]) -> str:
     """Strict JSON: null stands for NaN and for the infinite ends of an interval."""
+    if result.chunks and result[Names.of(result)["n_groups"]].size > MOST_CELLS_IN_JSON:
+        result = result.drop_dims(list(result.dims))  # the cells are in the output
     document = {
         str(name): _plain(variable.to_numpy()) for name, variable in result.variables.items()
     }

@@ -21,6 +21,7 @@ from dask_mom.results.request import Arrangement, MergeRequest
 from dask_mom.results.schema import Names, stamp
 from dask_mom.results.tiles import CellFunction
 from dask_mom.results.units import duration_dtype, to_durations
+from dask_mom.theory.levels import alpha_from_s
 
 _IN_DATA_UNITS = {
     "lower": "lower end of the confidence interval",
@@ -40,6 +41,10 @@ _OTHERS = {
     "breakdown": (bool, "too many groups are bad to trust the estimate"),
     "converged": (bool, "the merge converged"),
 }
+_OF_CHUNKS = {
+    "n_failed": (losses.FAILED, "chunks that could not be read"),
+    "n_absent": (losses.ABSENT, "chunks not in the store"),
+}
 _ALONG_S = ("bound", "tight_bound", "bound_valid")
 _INHERITED = ("estimator", "partition", "seed", "absent", "variable", "unfit_hint", "chunk_errors")
 
@@ -47,45 +52,22 @@ _INHERITED = ("estimator", "partition", "seed", "absent", "variable", "unfit_hin
 def merge_local(local: xr.Dataset, request: MergeRequest) -> xr.Dataset:
     """Lazy if the local estimates are."""
     names, arrangement = Names.of(local), request.arrange(local)
-    settings, estimate = arrangement.settings, local[names["estimate"]]
-    counts, outcomes = zip(
-        *((k, _outcome(one, request.merge, arrangement)) for k, one in by_k(local)), strict=True
-    )
-    cell_dims = [dim for dim in estimate.dims if dim != names["group"]]
-    merged_dims = arrangement.free + arrangement.joint
-    packed = np.stack(outcomes).transpose(-1, 0, *(1 + merged_dims.index(dim) for dim in cell_dims))
-    if isinstance(packed, da.Array):
-        packed = regular(packed)
-
-    variables, first = {}, 0
-    for field in Outcome._fields:
-        if field in _ALONG_S:
-            dims, data = (
-                [names["k"], names["s"]],
-                packed[first : first + len(settings.s)].swapaxes(0, 1),
-            )
-        else:
-            dims, data = [names["k"]], packed[first]
-        first += len(settings.s) if field in _ALONG_S else 1
-        variables[names[field]] = _variable(field, [*dims, *cell_dims], data, local)
-    status = local[names["chunk_status"]].data
-    for field, statuses, meaning in [
-        ("n_failed", losses.FAILED, "chunks that could not be read"),
-        ("n_absent", losses.ABSENT, "chunks not in the store"),
-    ]:
-        variables[names[field]] = xr.Variable(
-            (), losses.count(status, statuses), {"long_name": meaning}
-        )
-
-    s = np.array(settings.s)
-    probability = np.maximum(1 - 4 * settings.simultaneous * np.exp(-2 * s), 0)
+    outcomes = {k: _outcome(one, request.merge, arrangement) for k, one in by_k(local)}
+    variables = {
+        **_unpacked(np.stack(list(outcomes.values())), local, arrangement),
+        **_chunk_counts(local[names["chunk_status"]].data),
+    }
+    s = np.array(arrangement.settings.s)
+    probability = np.maximum(1 - arrangement.settings.simultaneous * alpha_from_s(s), 0)
     ours = {
-        names["k"]: list(counts),
+        names["k"]: list(outcomes),
         names["s"]: s,
         names["probability"]: (names["s"], probability),
     }
     result = xr.Dataset(
-        variables, _cell_coords(local).assign_coords(ours).coords, _attrs(local, request)
+        {names[field]: variable for field, variable in variables.items()},
+        _cell_coords(local).assign_coords(ours).coords,
+        _attrs(local, request),
     )
     lone = {"k": local[names["k"]].ndim == 0, "s": not isinstance(request.s, tuple)}
     return result.isel({names[dim]: 0 for dim, is_lone in lone.items() if is_lone})
@@ -120,15 +102,39 @@ def _assess(
     )
 
 
+def _unpacked(packed: Any, local: xr.Dataset, arrangement: Arrangement) -> dict[str, xr.Variable]:
+    """Take apart an array shaped (k, *free, *joint, the numbers of an `Outcome`)."""
+    names, merged_dims = Names.of(local), arrangement.free + arrangement.joint
+    cell_dims = [dim for dim in local[names["estimate"]].dims if dim != names["group"]]
+    packed = packed.transpose(0, -1, *(1 + merged_dims.index(dim) for dim in cell_dims))
+    if isinstance(packed, da.Array):
+        packed = regular(packed)
+    variables, first = {}, 0
+    for field in Outcome._fields:
+        if field in _ALONG_S:
+            stop = first + len(arrangement.settings.s)
+            dims, data = [names["k"], names["s"], *cell_dims], packed[:, first:stop]
+        else:
+            stop, dims, data = first + 1, [names["k"], *cell_dims], packed[:, first]
+        variables[field], first = _variable(field, dims, data, local), stop
+    return variables
+
+
+def _chunk_counts(status: Any) -> dict[str, xr.Variable]:
+    return {
+        field: xr.Variable((), losses.count(status, statuses), {"long_name": meaning})
+        for field, (statuses, meaning) in _OF_CHUNKS.items()
+    }
+
+
 def _variable(field: str, dims: list[Hashable], data: Any, local: xr.Dataset) -> xr.Variable:
     if field in _OTHERS:
         dtype, meaning = _OTHERS[field]
         return xr.Variable(dims, data.astype(dtype), {"long_name": meaning})
     attrs = dict(local[Names.of(local)["estimate"]].attrs)
     if field != "estimate":
-        attrs = {"long_name": _IN_DATA_UNITS[field]} | {
-            k: v for k, v in attrs.items() if k == "units"
-        }
+        units = {"units": attrs["units"]} if "units" in attrs else {}
+        attrs = {"long_name": _IN_DATA_UNITS[field], **units}
     if unit := local.attrs.get("time_unit"):
         attrs.pop("units", None)
         if isinstance(data, da.Array):

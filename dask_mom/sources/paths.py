@@ -39,7 +39,7 @@ def path_source(place: str | os.PathLike[str], variable: Hashable | None, nodata
         refuse_variable(variable)
         return _npy_source(path, nodata)
     if start.startswith((b"CDF", b"\x89HDF")):
-        return _netcdf_source(path, variable, nodata)
+        return _netcdf_source(path, variable, nodata, is_classic=start.startswith(b"CDF"))
     raise ValueError(
         f"data={text!r} is not a Zarr store (a folder or a zip file), a NetCDF file or a .npy "
         "file. Open it with its own library and pass the array."
@@ -64,7 +64,9 @@ def _npy_source(path: Path, nodata: object) -> Source:
     return numpy_source(array, Labels(default_dims(array.ndim)), nodata)
 
 
-def _netcdf_source(path: Path, variable: Hashable | None, nodata: object) -> Source:
+def _netcdf_source(
+    path: Path, variable: Hashable | None, nodata: object, *, is_classic: bool
+) -> Source:
     import_extra("netCDF4", "netcdf")
     group, _, name = ("" if variable is None else str(variable)).rpartition("/")
     try:
@@ -81,6 +83,11 @@ def _netcdf_source(path: Path, variable: Hashable | None, nodata: object) -> Sou
         raise ValueError(f"{where} cannot be opened as NetCDF: {describe(error)}.") from None
     with file:  # Reading reopens it, in whichever process that happens.
         variables = file.variables
+        if is_classic and (size := path.stat().st_size) < file.nbytes:
+            # The library would read the missing end as zeros.
+            raise ValueError(
+                f"{path} is cut short: it has {size} bytes, but its values take {file.nbytes}."
+            )
         if name not in variables:
             names = cf.stored_data_variables(variables, file.attrs)
             name = str(choose_variable(variable, names, str(path)))

@@ -199,3 +199,12 @@ def test_a_lazy_data_array_is_not_loaded(tmp_path):
     assert source.grid.largest == (10_000,)
     assert_array_equal(source.data.read(whole(source), SKIP).values, array)
     assert len(pickle.dumps(source.data)) < 10_000
+
+
+def test_a_classic_netcdf_file_that_is_cut_short_is_refused(tmp_path):
+    path = tmp_path / "cut.nc"
+    xr.Dataset({"x": ("t", np.ones(1000)), "note": "whole"}).to_netcdf(path, format="NETCDF3_64BIT")
+    assert open_source(path).grid.shape == (1000,)
+    path.write_bytes(path.read_bytes()[:6000])
+    with pytest.raises(ValueError, match="cut short"):
+        open_source(path)
