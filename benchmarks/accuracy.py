@@ -1,6 +1,6 @@
 """How often the 95% intervals cover, how wide they are, and where they fail.
 
-Run ``python benchmarks/accuracy.py``. It is seeded and prints Markdown tables.
+Run ``python -m benchmarks.accuracy``. It is seeded and prints Markdown tables.
 
 Drawing every run afresh would take 10¹¹ rows. Instead each distribution is drawn once, as a long
 circular stream, and a group is made of windows of it at independent random offsets. The groups

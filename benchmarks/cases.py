@@ -14,11 +14,11 @@ import numpy as np
 import xarray as xr
 import zarr
 from dask.system import CPU_COUNT
-from measuring import Call
 from numcodecs import Zstd
-from stores import cloud, column, store
 
 import dask_mom as dm
+from benchmarks.measuring import Call
+from benchmarks.stores import cloud, column, store
 
 
 class Calls(NamedTuple):

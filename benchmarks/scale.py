@@ -9,10 +9,10 @@ import numpy as np
 import psutil
 import xarray as xr
 import zarr
-from measuring import in_turn, median_ratio, peak_memory, peak_of_new_process, seconds
-from stores import MIB, column, store
 
 import dask_mom as dm
+from benchmarks.measuring import in_turn, median_ratio, peak_memory, peak_of_new_process, seconds
+from benchmarks.stores import MIB, column, store
 
 
 def growth(folder: Path, size: float, repeats: int) -> str:

@@ -10,10 +10,10 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from cases import CASES, CLEANUPS
-from measuring import count_tasks, in_turn, median_ratio, peak_of_new_process
-from scale import CHECKS
-from stores import MIB
+from benchmarks.cases import CASES, CLEANUPS
+from benchmarks.measuring import count_tasks, in_turn, median_ratio, peak_of_new_process
+from benchmarks.scale import CHECKS
+from benchmarks.stores import MIB
 
 # Their work happens in other processes.
 UNSEEN = ("cluster", "start")
@@ -41,7 +41,16 @@ def compare(name: str, options: argparse.Namespace) -> str:
 
 
 def _peaks(name: str, options: argparse.Namespace) -> str:
-    again = [__file__, name, "--data", str(options.data), "--size", str(options.size), "--once"]
+    again = [
+        "-m",
+        "benchmarks.speed",
+        name,
+        "--data",
+        str(options.data),
+        "--size",
+        str(options.size),
+        "--once",
+    ]
     return " / ".join(
         f"{peak_of_new_process([*again, side]) / MIB:,.0f}" for side in ("peer", "ours")
     )

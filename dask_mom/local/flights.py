@@ -72,12 +72,12 @@ class Flights:
         while self._receivers:
             self._receivers.popitem()[0].release()
 
-    def _hand_over(self, future: Future[Any], outcome: Any) -> None:
+    def _hand_over(self, future: "Future[Any]", outcome: Any) -> None:
         if (receiver := self._receivers.pop(future, None)) is not None:
             future.release()
             receiver(outcome)
 
-    async def _fetch(self, future: Future[Any]) -> None:
+    async def _fetch(self, future: "Future[Any]") -> None:
         # `as_completed` never reports a result that is lost while it is fetched, and then fails.
         try:
             outcome = await self._client.gather(future, asynchronous=True)

@@ -150,7 +150,7 @@ def _table(
     local: xr.Dataset, status: Any, causes: dict[str, str], *findings: pd.DataFrame
 ) -> pd.DataFrame:
     names, where = Names.of(local), Whereabouts(local)
-    found = _add_up(pd.concat(findings), ["unfit", "place"], tiles=("tile", np.unique))
+    found = _add_up(pd.concat(findings), ["unfit", "place"], tiles=("tile", frozenset))
     places = found["place"].to_numpy()
     k = np.broadcast_to(local[names["k"]], local.sizes[names["group"]])
     groups = {
@@ -158,7 +158,7 @@ def _table(
         "k": k[places],
         "group": local[names["group"]].to_numpy()[places],
         **{column: found[column] for column in ("score", "estimate", "n_cells")},
-        **where.of_groups(places, [np.atleast_1d(tiles).tolist() for tiles in found["tiles"]]),
+        **where.of_groups(places, list(map(sorted, found["tiles"]))),
         "cause": "",
     }
     status = status.ravel()

@@ -42,7 +42,7 @@ def test_a_random_partition_finds_the_overall_mean(delays, k, seed):
 @pytest.fixture(scope="module")
 def air(tmp_path_factory):
     path = tmp_path_factory.mktemp("air") / "air.zarr"
-    with xr.open_dataset(AIR_TEMPERATURE) as dataset:
+    with xr.open_dataset(AIR_TEMPERATURE, decode_timedelta=False) as dataset:
         dataset.drop_encoding().chunk(time=25, latitude=20).to_zarr(path)
         return path, dataset["air_temperature"].load()
 
