@@ -1,6 +1,6 @@
 """Names for the array types that the layers hand to each other."""
 
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,3 +12,5 @@ Bools: TypeAlias = NDArray[np.bool_]
 # Decoded data: native float32 or float64, C-contiguous, NaN where a value is missing.
 Values: TypeAlias = NDArray[np.floating]
 Region: TypeAlias = tuple[slice, ...]
+# A table is (rows, columns). A pair is (X, y) as one table, with y as the last column.
+Form: TypeAlias = Literal["array", "table", "pair"]

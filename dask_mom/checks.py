@@ -16,7 +16,7 @@ def one_of(name: str, value: Choice, allowed: Collection[object]) -> Choice:
     return value
 
 
-def whole_number(name: str, value: object, minimum: int) -> int:
+def whole_number(name: str, value: object, minimum: int = 1) -> int:
     number = _number(value)
     if not (number.is_integer() and number >= minimum):
         raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
@@ -27,6 +27,13 @@ def positive(name: str, value: object) -> float:
     number = _number(value)
     if not 0 < number < math.inf:
         raise ValueError(f"{name} must be a finite number above 0; got {value!r}.")
+    return number
+
+
+def not_negative(name: str, value: object) -> float:
+    number = _number(value)
+    if not 0 <= number < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0; got {value!r}.")
     return number
 
 
@@ -58,4 +65,5 @@ def one_or_several(
 
 
 def _number(value: object) -> float:
+    """NaN, which fails every check, for anything but a real number."""
     return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan

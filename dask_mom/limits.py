@@ -1,7 +1,13 @@
-"""Memory budgets, read from Dask's configuration under ``mom``."""
+"""Memory budgets and room on disk, as Dask's configuration sets them."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import dask.config
-from dask.utils import parse_bytes
+from dask.utils import format_bytes, parse_bytes
 
 
 def block_bytes() -> int:
@@ -17,6 +23,25 @@ def tile_bytes() -> int:
 def group_bytes() -> int:
     """The most raw rows that one task gathers for an estimator that needs them together."""
     return _configured("group-size", "512 MiB")
+
+
+def temporary_directory() -> str | None:
+    """Where temporary files go. None is the system's own place."""
+    folder: str | None = dask.config.get("temporary-directory", None)
+    return folder
+
+
+@contextmanager
+def scratch_folder(needed_bytes: int = 0) -> Iterator[Path]:
+    """A temporary folder with room for so many bytes."""
+    with TemporaryDirectory(prefix="dask-mom-", dir=temporary_directory()) as name:
+        folder, free = Path(name), shutil.disk_usage(name).free
+        if needed_bytes > free:
+            raise OSError(
+                f"This needs {format_bytes(needed_bytes)} of temporary files, but {folder.parent} "
+                f"has {format_bytes(free)} free. Set Dask's temporary-directory to a larger disk."
+            )
+        yield folder
 
 
 def _configured(name: str, default: str) -> int:

@@ -7,18 +7,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dask_mom import checks
+from dask_mom.bounds.arguments import group_counts, group_size, level, numbers
 from dask_mom.bounds.groups import of_means, paired, standardised
-from dask_mom.bounds.labels import (
-    along_k,
-    by_parameter,
-    group_counts,
-    group_size,
-    labelled,
-    level,
-    not_negative,
-    numbers,
-    with_validity,
-)
+from dask_mom.bounds.labels import along_k, by_parameter, labelled, with_validity
 from dask_mom.theory.normality import BERRY_ESSEEN, GroupSummary
 from dask_mom.theory.univariate import linear_median_bound
 
@@ -168,12 +159,12 @@ def maximum_likelihood(
     >>> round(result.bound.item(), 4)
     0.0024
     """
-    rate = not_negative("tail_rate", tail_rate)
+    rate = checks.not_negative("tail_rate", tail_rate)
     if rate >= 1:
         raise ValueError(f"tail_rate must be at least 0 and below 1; got {tail_rate!r}.")
     counts, at = group_counts(k), level(s, confidence)
     n = group_size(n_obs, counts)
     sigma_n = 1 / np.sqrt(n) / math.sqrt(checks.positive("information", information))
-    g = not_negative("normality_constant", normality_constant) / np.sqrt(n)
-    g = g + not_negative("tail_constant", tail_constant) * rate**n
+    g = checks.not_negative("normality_constant", normality_constant) / np.sqrt(n)
+    g = g + checks.not_negative("tail_constant", tail_constant) * rate**n
     return labelled(linear_median_bound(GroupSummary.equal(counts, sigma_n, g), at.s), counts, at)

@@ -8,17 +8,9 @@ from numpy.typing import ArrayLike
 
 from dask_mom import checks
 from dask_mom.arrays import Floats
+from dask_mom.bounds.arguments import corrupted_count, group_counts, group_size, level, numbers
 from dask_mom.bounds.groups import uses_moments
-from dask_mom.bounds.labels import (
-    corrupted_count,
-    group_counts,
-    group_size,
-    labelled,
-    level,
-    not_negative,
-    numbers,
-    with_validity,
-)
+from dask_mom.bounds.labels import labelled, with_validity
 from dask_mom.theory import geometric as formulas
 
 
@@ -102,7 +94,7 @@ def geometric_normal(
         dimension=axes.size,
         sigma_n=axes[-1],
         condition=axes[-1] / axes[0],
-        g=not_negative("group_distance", group_distance),
+        g=checks.not_negative("group_distance", group_distance),
     )
     return labelled(bound, counts, at)
 
@@ -177,12 +169,14 @@ def distance_from_gap(*, points: ArrayLike, gap: float) -> xr.Dataset:
     >>> round(bounds.distance_from_gap(points=square, gap=1e-12).bound.item(), 4)
     0.0127
     """
-    distance = formulas.distance_from_gap(_matrix("points", points), not_negative("gap", gap))
+    distance = formulas.distance_from_gap(
+        _matrix("points", points), checks.not_negative("gap", gap)
+    )
     return with_validity(xr.DataArray(distance, coords={"probability": 1.0}))
 
 
 def _length(name: str, sigmas: ArrayLike | None) -> float:
-    return math.hypot(*numbers(name, sigmas, not_negative).flat)
+    return math.hypot(*numbers(name, sigmas, checks.not_negative).flat)
 
 
 def _matrix(name: str, value: ArrayLike) -> Floats:

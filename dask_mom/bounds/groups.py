@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from dask_mom import checks
 from dask_mom.arrays import Floats, Ints
-from dask_mom.bounds.labels import group_counts, group_size, not_negative, numbers
+from dask_mom.bounds.arguments import group_counts, group_size, numbers
 from dask_mom.theory.normality import GroupSummary, berry_esseen
 
 
-def describe(
+def groups_from(
     k: ArrayLike | None,
     n_obs: int | None,
     sigma: float | None,
@@ -25,7 +25,7 @@ def describe(
         return counts, of_means(counts, group_size(n_obs, counts), sigma, third_moment)
     sigmas, distances = paired(
         group_sigma=numbers("group_sigma", group_sigma, checks.positive),
-        group_distance=numbers("group_distance", group_distance, not_negative),
+        group_distance=numbers("group_distance", group_distance, checks.not_negative),
     )
     counts = group_counts(sigmas.size if sigmas.ndim and k is None else k)
     if sigmas.ndim and np.any(counts != sigmas.size):

@@ -5,8 +5,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dask_mom import checks
-from dask_mom.bounds.groups import describe, uses_moments
-from dask_mom.bounds.labels import along_k, group_counts, group_size
+from dask_mom.bounds.arguments import group_counts, group_size
+from dask_mom.bounds.groups import groups_from, uses_moments
+from dask_mom.bounds.labels import along_k
 from dask_mom.bounds.losses import Loss, LossName
 from dask_mom.theory.losses import Score
 
@@ -69,7 +70,7 @@ def standard_error(
         counts = group_counts(k)
         harmonic = checks.positive("sigma", sigma) / np.sqrt(group_size(n_obs, counts))
     else:
-        counts, groups = describe(k, None, None, None, group_sigma, 0)
+        counts, groups = groups_from(k, None, None, None, group_sigma, 0)
         if groups.min_sigma != groups.max_sigma and not merge.is_median:
             raise ValueError("group_sigma may differ between the groups only with loss='median'.")
         harmonic = np.asarray(groups.harmonic_sigma)

@@ -5,17 +5,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dask_mom import checks
-from dask_mom.bounds.groups import describe, of_means, paired, uses_moments
-from dask_mom.bounds.labels import (
-    by_parameter,
-    corrupted_count,
-    group_counts,
-    group_size,
-    labelled,
-    level,
-    not_negative,
-    numbers,
-)
+from dask_mom.bounds.arguments import corrupted_count, group_counts, group_size, level, numbers
+from dask_mom.bounds.groups import groups_from, of_means, paired, uses_moments
+from dask_mom.bounds.labels import by_parameter, labelled
 from dask_mom.bounds.losses import Loss, LossName
 from dask_mom.theory.losses import Score
 from dask_mom.theory.normality import GroupSummary
@@ -58,7 +50,7 @@ def m_estimator(
     >>> round(result.bound.item(), 5)
     0.0006
     """
-    counts, groups = describe(k, n_obs, sigma, third_moment, group_sigma, group_distance)
+    counts, groups = groups_from(k, n_obs, sigma, third_moment, group_sigma, group_distance)
     at = level(s, confidence)
     bound = Loss(loss, threshold).bound(groups, at.s, corrupted_count(corrupted))
     return labelled(bound, counts, at)
@@ -90,7 +82,7 @@ def u_quantile(
     """
     if np.iterable(group_sigma) or np.iterable(group_distance):
         raise ValueError("group_sigma and group_distance must be numbers: all subsets are alike.")
-    counts, groups = describe(k, n_obs, sigma, third_moment, group_sigma, group_distance)
+    counts, groups = groups_from(k, n_obs, sigma, third_moment, group_sigma, group_distance)
     at = level(s, confidence)
     merge = Loss(loss, threshold)
     bound = median_bound(groups, at.s) if merge.is_median else merge.bound(groups, at.s)
@@ -135,7 +127,7 @@ def coordinatewise(
     else:
         local = paired(
             group_sigma=numbers("group_sigma", group_sigma, checks.positive),
-            group_distance=numbers("group_distance", group_distance, not_negative),
+            group_distance=numbers("group_distance", group_distance, checks.not_negative),
         )
         coordinates = [GroupSummary.equal(counts, *pair) for pair in np.column_stack(local)]
     g = np.array([coordinate.max_g for coordinate in coordinates]).max(axis=0)

@@ -3,8 +3,9 @@
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dask_mom.bounds.groups import describe
-from dask_mom.bounds.labels import corrupted_count, labelled, level
+from dask_mom.bounds.arguments import corrupted_count, level
+from dask_mom.bounds.groups import groups_from
+from dask_mom.bounds.labels import labelled
 from dask_mom.theory.binomial import tight_median_bound
 from dask_mom.theory.univariate import linear_median_bound, median_bound
 
@@ -62,7 +63,7 @@ def median(
     >>> round(unequal.bound.item(), 4)
     0.4125
     """
-    counts, groups = describe(k, n_obs, sigma, third_moment, group_sigma, group_distance)
+    counts, groups = groups_from(k, n_obs, sigma, third_moment, group_sigma, group_distance)
     at = level(s, confidence)
     return labelled(median_bound(groups, at.s, corrupted_count(corrupted)), counts, at)
 
@@ -91,7 +92,7 @@ def linear_median(
     >>> round(result.bound.item(), 4)
     0.33
     """
-    counts, groups = describe(k, n_obs, sigma, third_moment, group_sigma, group_distance)
+    counts, groups = groups_from(k, n_obs, sigma, third_moment, group_sigma, group_distance)
     at = level(s, confidence)
     return labelled(linear_median_bound(groups, at.s, corrupted_count(corrupted)), counts, at)
 
@@ -120,6 +121,6 @@ def tight_median(
     >>> result.bound.round(4).values
     array([0.0029, 0.0028])
     """
-    counts, groups = describe(k, n_obs, sigma, third_moment, group_sigma, group_distance)
+    counts, groups = groups_from(k, n_obs, sigma, third_moment, group_sigma, group_distance)
     at = level(s, confidence)
     return labelled(tight_median_bound(groups, at.alpha, corrupted_count(corrupted)), counts, at)

@@ -7,11 +7,11 @@ the group, or *gathering*, when it needs all the rows of a group at once.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dask_mom.arrays import Floats, Ints, Values
+from dask_mom.arrays import Floats, Form, Ints, Values
 
 
 class Fits(NamedTuple):
@@ -51,7 +51,7 @@ class Runs:
 class Context:
     """What is known of the data before any of it is read."""
 
-    form: Literal["array", "table", "pair"]  # a pair is (X, y), with y as the last column
+    form: Form
     columns: tuple[str, ...] = ()
     # Reads the first rows, as `Gathering.fit` gets them. None while nothing may be computed.
     peek: Callable[[], Floats] | None = None
@@ -63,7 +63,11 @@ class Shape:
 
     parameters: tuple[Hashable, ...] | None = None  # None for one number
     joint: bool = False  # it takes all columns of a row together, and fills a single cell
-    unit_power: int | None = None  # its units are the data's to this power, if they are
+    unit_power: int | None = None  # its units are the data's to this power; None if unknown
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.parameters) if self.parameters else 1
 
 
 class Estimator(ABC):

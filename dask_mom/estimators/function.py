@@ -49,7 +49,7 @@ class Function(Gathering):
         return Shape(self.parameters, joint=self.context.form != "array")
 
     def fit(self, rows: Floats) -> Fits:
-        return fit_each(self._fit_sample, rows, self.context, len(self.parameters or [None]))
+        return fit_each(self._fit_sample, rows, self.context, self.shape.n_parameters)
 
     def _fit_sample(self, sample: Sample) -> Fit | None:
         try:

@@ -40,8 +40,7 @@ class LogisticRegression(Regression, Gathering):
     )
 
     def fit(self, rows: Floats) -> Fits:
-        n_terms = len(self._features) + self.intercept
-        return fit_each(self._fit_sample, rows, Context("pair"), n_terms)
+        return fit_each(self._fit_sample, rows, Context("pair"), self.shape.n_parameters)
 
     def _fit_sample(self, sample: Sample) -> Fit | None:
         features, labels = sample.arguments
@@ -93,11 +92,9 @@ def _newton(terms: Floats) -> tuple[Floats, Floats] | None:
                 break
         else:
             return None
-        coefficients, log_odds, loss = (
-            coefficients + length * step,
-            log_odds + length * change,
-            trial,
-        )
+        coefficients += length * step
+        log_odds += length * change
+        loss = trial
     return None
 
 

@@ -81,9 +81,7 @@ class MLE(Gathering):
 
     def fit(self, rows: Floats) -> Fits:
         with quiet():
-            return fit_each(
-                self._model.fit, rows, self._context, len(self._model.parameters or [None])
-            )
+            return fit_each(self._model.fit, rows, self._context, self.shape.n_parameters)
 
 
 @dataclass(frozen=True, repr=False)

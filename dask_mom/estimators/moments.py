@@ -7,6 +7,7 @@ import numpy as np
 
 from dask_mom.arrays import Floats, Ints, Values
 from dask_mom.estimators.base import Context, Mergeable, Runs
+from dask_mom.estimators.common import refuse_pair
 
 
 @dataclass(frozen=True)
@@ -14,11 +15,7 @@ class Moments(Mergeable):
     """A summary holds the count, the mean and the sums of (x − mean)², ³ and ⁴."""
 
     def bind(self, context: Context) -> Self:
-        if context.form == "pair":
-            raise ValueError(
-                f"estimator {self!r} takes one array, but data is a pair (X, y). "
-                "Pass one of them, or an estimator such as dask_mom.LinearRegression()."
-            )
+        refuse_pair(self, context)
         return self
 
     @property

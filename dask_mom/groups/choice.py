@@ -10,7 +10,7 @@ import numpy as np
 from dask_mom import checks
 from dask_mom.arrays import Ints
 from dask_mom.grid import Grid
-from dask_mom.groups.auto import auto_range
+from dask_mom.groups.auto import auto_dealt, auto_range
 from dask_mom.groups.order import ChunkOrder, RowOrder
 from dask_mom.groups.partition import Contiguous, Dealt, Partition
 
@@ -35,7 +35,7 @@ class Grouping:
         if (seed := checks.whole_number("seed", seed, 0)) >= 2**63:
             raise ValueError(f"seed must be below 2**63; got {seed}.")
         if not isinstance(k, str):
-            return cls(checks.one_or_several("k", k, _count), partition, seed)
+            return cls(checks.one_or_several("k", k, checks.whole_number), partition, seed)
         if k not in ("auto", "chunks"):
             raise ValueError(
                 f"k must be 'auto', 'chunks', a whole number or a list of them; got {k!r}."
@@ -61,15 +61,8 @@ class Grouping:
     def _partition(self, order: RowOrder, edges: Ints) -> Partition:
         if self.partition == "contiguous":
             return Contiguous(order, len(edges) - 1, edges)
-        # Dealt groups owe nothing to the chunks, so neither does their automatic number.
-        n_rows = int(edges[-1])
-        automatic = max(auto_range(n_rows)[0], math.isqrt(n_rows) // 5)
-        k = automatic if self.k == "auto" else len(edges) - 1
+        k = auto_dealt(int(edges[-1])) if self.k == "auto" else len(edges) - 1
         return Dealt(RowOrder(order.grid), k, self.seed)
-
-
-def _count(name: str, k: object) -> int:
-    return checks.whole_number(name, k, 1)
 
 
 def _check_total(n_groups: int) -> None:
@@ -100,9 +93,7 @@ def _auto_edges(offsets: Ints) -> Ints:
     for _ in range(fewest - n_chunks):
         parts[np.argmax(sizes / parts)] += 1
     cuts = [
-        offset + _even_edges(int(size), int(count))[1:-1]
-        for offset, size, count in zip(
-            *(a[parts > 1] for a in (offsets[:-1], sizes, parts)), strict=True
-        )
+        offsets[chunk] + _even_edges(int(sizes[chunk]), int(parts[chunk]))[1:-1]
+        for chunk in np.flatnonzero(parts > 1)
     ]
     return np.sort(np.concatenate([offsets, *cuts]))

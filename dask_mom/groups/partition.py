@@ -6,10 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dask_mom.arrays import Ints, Region
 from dask_mom.estimators.base import Runs
 from dask_mom.groups.order import RowOrder
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # the increment of SplitMix64
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,10 +122,7 @@ def _offsets(hands: Ints, seed: int, k: int) -> Ints:
     return (_mix(state) % np.uint64(k)).astype(np.int64)
 
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-
-
-def _mix(state: np.typing.NDArray[np.uint64]) -> np.typing.NDArray[np.uint64]:
+def _mix(state: NDArray[np.uint64]) -> NDArray[np.uint64]:
     state = state + _GOLDEN
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

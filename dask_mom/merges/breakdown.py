@@ -42,7 +42,10 @@ def is_split(camps: Floats, n_groups: Ints, within: Floats, rounding: Floats) ->
 
 
 def _chance_gap(n_groups: Floats) -> Floats:
-    """The gap, in widths, that evenly scattered votes seldom reach; its share is beta."""
+    """The gap, in widths, that evenly scattered votes seldom reach.
+
+    Of the widths and the gap together, the share of the widths follows a beta distribution.
+    """
     spacings = np.diff(camp_ranks(n_groups.astype(np.int64)), axis=-1)
     share = special.betaincinv(2 * spacings[..., 0], spacings[..., 1], _FALSE_ALARM_RATE)
     return np.maximum(1 / share - 1, _LEAST_GAP_IN_WIDTHS)

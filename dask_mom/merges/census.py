@@ -75,6 +75,11 @@ def estimates(fits: Fits) -> Floats:
     return fits.estimate
 
 
+@np.errstate(all="ignore")
+def distances_from(centre: Floats, fits: Fits) -> Floats:
+    return np.abs(fits.estimate - centre[..., None])
+
+
 def voted(fits: Fits) -> Bools:
     return ~np.isnan(fits.estimate)
 
@@ -106,6 +111,7 @@ def _totals(fits: Fits) -> Floats:
 
 
 def _size_extremes(fits: Fits) -> Floats:
+    """The smallest size is negated, so that `larger` combines both."""
     sizes = _sizes(fits)
     smallest = np.fmin.reduce(sizes, axis=-1, initial=np.nan)
     return np.stack([-smallest, np.fmax.reduce(sizes, axis=-1, initial=np.nan)])

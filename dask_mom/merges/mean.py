@@ -9,7 +9,7 @@ import numpy as np
 from dask_mom.arrays import Floats
 from dask_mom.estimators.base import Fits
 from dask_mom.merges.base import Merge, Merged
-from dask_mom.merges.census import larger, voted
+from dask_mom.merges.census import distances_from, larger, voted
 from dask_mom.merges.intervals import t_margin
 from dask_mom.merges.pooling import Pool, as_unit, pool_sums
 from dask_mom.merges.survey import Survey
@@ -17,7 +17,7 @@ from dask_mom.merges.votes import Votes
 
 
 @dataclass(frozen=True)
-class Mean(Merge):
+class PlainMean(Merge):
     """The size-weighted mean of every group, flagged or not, with a t interval."""
 
     robust: ClassVar[bool] = False
@@ -33,6 +33,5 @@ class Mean(Merge):
         return Merged(pool.mean, pool.mean - margin, pool.mean + margin, stderr)
 
 
-@np.errstate(all="ignore")
 def _farthest(centre: Floats, fits: Fits) -> Floats:
-    return np.asarray(np.fmax.reduce(np.abs(fits.estimate - centre[..., None]), axis=-1, initial=0))
+    return np.asarray(np.fmax.reduce(distances_from(centre, fits), axis=-1, initial=0))

@@ -1,6 +1,5 @@
 """The median merge."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,6 +14,7 @@ from dask_mom.merges.survey import Survey
 from dask_mom.merges.votes import Votes
 from dask_mom.theory.binomial import tight_median_bound
 from dask_mom.theory.levels import alpha_from_s
+from dask_mom.theory.losses import MEDIAN_VARIANCE
 from dask_mom.theory.univariate import median_bound
 
 _TINY_SHARE = 0.1  # of the typical size
@@ -28,7 +28,7 @@ class Median(Merge):
     def combine(self, votes: Votes[Fits], survey: Survey, alpha: float) -> Merged:
         census = survey.census
         # th:clt. The median of one or two values is their mean.
-        inefficiency = np.where(census.n_groups > 2, math.pi / 2, 1)
+        inefficiency = np.where(census.n_groups > 2, MEDIAN_VARIANCE, 1)
         stderr = (
             survey.sigma / census.mean_root_size * np.sqrt(inefficiency / survey.unflagged.n_groups)
         )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dask_mom.merges.base import Merge
 from dask_mom.merges.geometric import GeometricMedian
 from dask_mom.merges.huber import Huber
-from dask_mom.merges.mean import Mean
+from dask_mom.merges.mean import PlainMean
 from dask_mom.merges.median import Median
 from dask_mom.merges.reweighted import Reweighted
 
@@ -14,7 +14,7 @@ MERGES: dict[str, Callable[[], Merge]] = {
     "huber": Huber,
     "geometric": GeometricMedian,
     "reweighted": Reweighted,
-    "mean": Mean,
+    "mean": PlainMean,
 }
 
 

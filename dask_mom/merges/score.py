@@ -10,7 +10,7 @@ import numpy as np
 from dask_mom.arrays import Bools, Floats
 from dask_mom.estimators.base import Fits
 from dask_mom.merges.base import Merge, Merged, Premises
-from dask_mom.merges.census import voted
+from dask_mom.merges.census import distances_from, voted
 from dask_mom.merges.flags import MAD_TO_SIGMA, Ruler
 from dask_mom.merges.intervals import allow_for_unflagged, t_margin
 from dask_mom.merges.median import Median
@@ -127,12 +127,7 @@ def _mad_scale(votes: Votes[Fits], survey: Survey) -> Floats:
     census = survey.census
     if not np.any(census.min_size < census.max_size):
         return survey.ruler.between[..., 0]
-    return MAD_TO_SIGMA * votes.median(partial(_distances, census.centre))
-
-
-@np.errstate(all="ignore")
-def _distances(centre: Floats, fits: Fits) -> Floats:
-    return np.abs(fits.estimate - centre[..., None])
+    return MAD_TO_SIGMA * votes.median(partial(distances_from, census.centre))
 
 
 def _median_unless(

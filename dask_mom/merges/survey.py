@@ -42,17 +42,17 @@ def take_survey(votes: Votes[Fits], corrupted: int | None) -> Survey:
     sums = votes.reduce(partial(_unflagged_sums, ruler, unit))
     unflagged = Pool.from_sums(sums[:-2], census.centre, unit)
     n_flagged = census.n_groups - unflagged.n_groups.astype(np.int64)
-    allowed = n_flagged if corrupted is None else np.full_like(n_flagged, corrupted)
-    breakdown = _has_broken_down(census, ruler, n_flagged, corrupted or 0)
+    dispersion, overdispersed = judge_dispersion(sums[-2:], unit, unflagged, ruler, census)
     return Survey(
-        census,
-        ruler,
-        unflagged,
-        n_flagged,
-        allowed,
-        corrupted is None,
-        *judge_dispersion(sums[-2:], unit, unflagged, ruler, census),
-        breakdown,
+        census=census,
+        ruler=ruler,
+        unflagged=unflagged,
+        n_flagged=n_flagged,
+        corrupted=n_flagged if corrupted is None else np.full_like(n_flagged, corrupted),
+        trusts_flags=corrupted is None,
+        dispersion=dispersion,
+        overdispersed=overdispersed,
+        breakdown=_has_broken_down(census, ruler, n_flagged, corrupted or 0),
     )
 
 

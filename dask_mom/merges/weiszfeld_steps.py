@@ -35,8 +35,8 @@ from dask_mom.merges.weiszfeld_sums import (
     entry,
     kernel,
     measure,
+    new_workspace,
     normalise,
-    scratch,
 )
 
 # Entries of `progress`. DAMPING is the least curvature that the model may have along the axis.
@@ -80,7 +80,7 @@ def run_cells(
     """Take all the steps of all the cells."""
     _, size, groups = points.shape
     sums = np.empty((NEAREST + 1, size)), np.empty(GRIP + 1)
-    _run_cells(points, weights, *scratch(size, groups), *sums, *search, tolerance, max_steps)
+    _run_cells(points, weights, *new_workspace(size, groups), *sums, *search, tolerance, max_steps)
 
 
 @entry
@@ -218,7 +218,7 @@ def _shrink(
     along, across, hold = along / length, across / length, hold / length
     radius = (1 - hold) / max(slow, fast)
     first = second = 0.0
-    # Newton's method for |z| rises to the root, where (first, second) is a unit.
+    # Newton's method for |z| rises to the root, where (first, second) is a unit vector.
     for _ in range(50):
         stiff_along, stiff_across = slow * radius + hold, fast * radius + hold
         first, second = along / stiff_along, across / stiff_across

@@ -131,7 +131,8 @@ def measure(
     totals[CLOSENESS], totals[GRIP] = closeness, grip
 
 
-def scratch(size: int, groups: int) -> tuple[Floats, Floats]:
+def new_workspace(size: int, groups: int) -> tuple[Floats, Floats]:
+    """The ``arms`` and ``work`` of `measure`."""
     return np.empty((size, groups)), np.empty((_CLOSE + 1, groups))
 
 
@@ -142,7 +143,13 @@ def measure_cells(
     cells, size, groups = points.shape
     vectors, totals = np.zeros((cells, NEAREST + 1, size)), np.zeros((cells, GRIP + 1))
     _measure_cells(
-        points, weights, np.array(places), np.array(wanted), *scratch(size, groups), vectors, totals
+        points,
+        weights,
+        np.array(places),
+        np.array(wanted),
+        *new_workspace(size, groups),
+        vectors,
+        totals,
     )
     return vectors, totals
 

@@ -11,7 +11,7 @@ from dask_mom.arrays import Bools, Floats
 from dask_mom.errors import import_extra
 from dask_mom.plot import canvas
 from dask_mom.plot.selection import loaded, measures, only_along, only_variable
-from dask_mom.report.reading import require, results_in
+from dask_mom.report.reading import cell_sizes, require, results_in
 from dask_mom.report.wording import brief, label_of, percent, quantity_of, units_of
 from dask_mom.results.schema import Names, Stored
 
@@ -21,6 +21,13 @@ if TYPE_CHECKING:
 MOST_CELLS = 2**22
 _MOST_NAMED_TICKS = 12
 _EMPTY = "#d9d9d9"
+# The arrows of a colour bar, by whether any value lies below it, and above it.
+_ARROWS = {
+    (False, False): "neither",
+    (True, False): "min",
+    (False, True): "max",
+    (True, True): "both",
+}
 _FIELDS = ("estimate", "lower", "upper", "n_flagged", "n_groups")
 
 
@@ -86,7 +93,7 @@ def _one_map(stored: Stored) -> xr.Dataset:
     result = only_variable(results_in(stored), "result")
     require(result, _FIELDS, "result")
     names = Names.of(result)
-    sizes = {dim: n for dim, n in result[names["estimate"]].sizes.items() if dim != names["k"]}
+    sizes = cell_sizes(result)
     if len(sizes) < 2:
         raise ValueError(
             f"A map needs two kept dimensions, and result has {sizes or 'none'}. Pass dim when "
@@ -134,7 +141,7 @@ def _name_ticks(axis: Any, coordinate: xr.DataArray) -> None:
     if not _is_scale(coordinate):
         at = np.arange(0, coordinate.size, -(-coordinate.size // _MOST_NAMED_TICKS))
         labels = [label_of(value) for value in coordinate.to_numpy()[at]]
-        axis.set_ticks(at, labels, rotation=90 * (axis.axis_name == "x"), **canvas.LITERAL)
+        axis.set_ticks(at, labels, rotation=90 if axis.axis_name == "x" else 0, **canvas.LITERAL)
 
 
 def _middle(values: Floats) -> tuple[float, float]:
@@ -162,8 +169,7 @@ def _mesh(
     low, high = limits
     shown = np.clip(values, low, high)
     mesh = ax.pcolormesh(x, y, shown, cmap=colours, vmin=low, vmax=high, rasterized=True)
-    beyond = (values < low).any() + 2 * (values > high).any()
-    extend = ("neither", "min", "max", "both")[beyond]
+    extend = _ARROWS[bool((values < low).any()), bool((values > high).any())]
     bar = ax.figure.colorbar(mesh, ax=ax, location="bottom", extend=extend)
     bar.set_label(label, **canvas.LITERAL)
     bar.ax.locator_params(nbins=4)

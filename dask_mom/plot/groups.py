@@ -170,7 +170,8 @@ def _place_groups(ax: "Axes", local: xr.Dataset) -> tuple[Floats, str, Positions
 def _mark_chunks(ax: "Axes", local: xr.Dataset, positions: Positions | None) -> None:
     where, status = Whereabouts(local), local[Names.of(local)["chunk_status"]].to_numpy()
     # A selected cell no longer knows which of the chunks side by side was its own.
-    scope = " (in any cell)" * any(count > 1 for count in where.layout.of_cells(status.shape))
+    side_by_side = any(count > 1 for count in where.layout.of_cells(status.shape))
+    scope = " (in any cell)" if side_by_side else ""
     for kind, (statuses, style) in _CHUNK_STYLES.items():
         chunks = np.flatnonzero(np.isin(status, statuses))
         if not len(chunks) or (kind == "absent" and local.attrs["absent"] == "fill"):

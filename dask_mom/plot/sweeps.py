@@ -70,7 +70,7 @@ def against_k(result: Stored, *, ax: "Axes | None" = None) -> "Axes":
     canvas.points(ax, k, estimate, "estimate", canvas.BLUE, "o")
     _intervals(ax, k[bounded], lower[bounded], upper[bounded], result.attrs["confidence"])
     for position, one in enumerate(k[~bounded & ~np.isnan(estimate)]):
-        label = "_" * bool(position) + "unbounded interval"
+        label = None if position else "unbounded interval"  # once in the legend
         ax.axvline(one, color=canvas.VERMILION, linestyle="-.", linewidth=1, label=label)
     for name, band in bands.items():
         _band(ax, k, band, name, result)

@@ -1,5 +1,6 @@
 """Taking in a result, whether of `estimate` or of `u_quantile`, which has no groups."""
 
+import json
 from collections.abc import Hashable, Iterable
 
 import xarray as xr
@@ -45,3 +46,14 @@ def require(dataset: xr.Dataset, fields: Iterable[str], argument: str) -> None:
         )
     if 0 in dataset.sizes.values():
         raise ValueError(f"{argument} is an empty selection, of sizes {dict(dataset.sizes)}.")
+
+
+def cell_sizes(result: xr.Dataset) -> dict[Hashable, int]:
+    """The dimensions of the estimate other than k."""
+    names = Names.of(result)
+    return {dim: n for dim, n in result[names["estimate"]].sizes.items() if dim != names["k"]}
+
+
+def chunk_errors(dataset: xr.Dataset) -> dict[str, str]:
+    """Why each of the first failed chunks failed, by its key."""
+    return dict(json.loads(dataset.attrs.get("chunk_errors", "{}")))

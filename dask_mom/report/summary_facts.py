@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_mom.arrays import Floats
-from dask_mom.report.reading import is_u_quantile, require
+from dask_mom.report.reading import cell_sizes, is_u_quantile, require
 from dask_mom.report.wording import as_numbers
 from dask_mom.results.notices import tally
 from dask_mom.results.schema import Names
@@ -48,7 +48,11 @@ class Facts:
 
     @property
     def cells(self) -> dict[Hashable, int]:
-        return _cells(self.result)
+        return cell_sizes(self.result)
+
+    @property
+    def n_cells(self) -> int:
+        return math.prod(self.cells.values())
 
     @property
     def row_dims(self) -> list[Hashable]:
@@ -91,16 +95,16 @@ def _counts(own: dict[str, xr.Variable], names: Names) -> dict[str, Any]:
         return marked.sum(cell_dims, skipna=False).max(skipna=False).data
 
     filled = own["n_obs"] > 0
+    unbounded = own["least_bound"].isnull() & filled
     counts = {
         "empty": cells(own["estimate"].isnull() & ~filled),
         "without_interval": cells(own["margin"].isnull() & filled),
-        "without_bound": cells(own["least_bound"].isnull() & filled),
+        "without_bound": cells(unbounded),
         "n_obs": own["n_obs"].max().data,
     }
     if "n_groups" in own:
         counts["flagged"] = cells(own["n_flagged"] > 0)
         counts |= {field: own[field].max().data for field in ("n_failed", "n_absent")}
-        unbounded = own["least_bound"].isnull() & filled
         for cause in ("breakdown", "overdispersed"):
             counts[f"without_bound_{cause}"] = cells(unbounded & own[cause])
             unbounded = unbounded & ~own[cause]
@@ -122,14 +126,9 @@ def _largest(values: xr.Variable, result: xr.Dataset) -> Any:
     return largest.transpose(*kept).data.reshape(n_rows, -1)
 
 
-def _cells(result: xr.Dataset) -> dict[Hashable, int]:
-    names = Names.of(result)
-    return {dim: n for dim, n in result[names["estimate"]].sizes.items() if dim != names["k"]}
-
-
 def _row_dims(result: xr.Dataset) -> list[Hashable]:
     names = Names.of(result)
     estimate = result[names["estimate"]]
-    if estimate.size <= MOST_ROWS or math.prod(_cells(result).values()) == 1:
+    if estimate.size <= MOST_ROWS or math.prod(cell_sizes(result).values()) == 1:
         return list(estimate.dims)
     return [dim for dim in estimate.dims if dim == names["k"]]

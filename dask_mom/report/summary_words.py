@@ -1,10 +1,10 @@
 """The sentences of a summary."""
 
 import itertools
-import json
 import math
 from collections.abc import Iterator
 
+from dask_mom.report.reading import chunk_errors
 from dask_mom.report.summary_facts import Facts
 from dask_mom.report.summary_layout import Account, Remark
 from dask_mom.report.summary_table import Figures
@@ -61,10 +61,12 @@ def _notices(facts: Facts) -> list[Warning]:
 
 def _where(facts: Facts, key: str, along: tuple[str, ...] = ("k",)) -> str:
     """Which part of the result a count speaks of, if it has parts."""
-    n_cells = math.prod(facts.cells.values())
-    cells = f" in {int(facts.counts[key]):,} of {n_cells:,} cells" * (n_cells > 1)
-    several = " and ".join(name for name in along if facts.coordinate(name).size > 1)
-    return cells + f" for some {several}" * bool(several)
+    place = ""
+    if facts.n_cells > 1:
+        place += f" in {int(facts.counts[key]):,} of {facts.n_cells:,} cells"
+    if several := [name for name in along if facts.coordinate(name).size > 1]:
+        place += f" for some {' and '.join(several)}"
+    return place
 
 
 def _interval(facts: Facts, figures: Figures) -> str:
@@ -121,23 +123,28 @@ def _why_no_bound(facts: Facts) -> str:
         return "the theorems have known constants only for means"
     if facts.attrs["merge"] in ("mean", "reweighted"):
         return f"no theorem covers the {facts.attrs['merge']} merge"
+    return "; or ".join(_unmet_premises(facts))
+
+
+def _unmet_premises(facts: Facts) -> Iterator[str]:
     estimated = facts.attrs["bound_basis"] != "given"
     dispersed = facts.counts.get("without_bound_overdispersed")
-    condition = (
-        "the theorem's condition fails, as it does when groups are too few or too small for "
-        "this probability and skew, or too many are flagged"
-    ) + ", or the values are nearly all equal" * estimated
-    causes = {
-        "too many groups are bad": facts.counts.get("without_bound_breakdown"),
-        "the rows do not look independent": dispersed and estimated,
-        condition: facts.counts.get("without_bound_otherwise", 1) or (dispersed and not estimated),
-    }
-    return "; or ".join(cause for cause, applies in causes.items() if applies)
+    if facts.counts.get("without_bound_breakdown"):
+        yield "too many groups are bad"
+    if dispersed and estimated:  # dispersion does not void a bound from given moments
+        yield "the rows do not look independent"
+    if facts.counts.get("without_bound_otherwise", 1) or (dispersed and not estimated):
+        condition = (
+            "the theorem's condition fails, as it does when groups are too few or too small for "
+            "this probability and skew, or too many are flagged"
+        )
+        yield f"{condition}, or the values are nearly all equal" if estimated else condition
 
 
 def _method(facts: Facts, figures: Figures) -> str:
-    several = math.prod(facts.cells.values()) > 1
-    values = "Up to " * several + counted(facts.counts["n_obs"], "value") + " a cell" * several
+    values = counted(facts.counts["n_obs"], "value")
+    if facts.n_cells > 1:
+        values = f"Up to {values} a cell"
     merged = _MERGED.get(facts.attrs["merge"], f"merged by {brief(facts.attrs['merge'])}")
     if facts.tally:
         kind = "random groups" if _is_random(facts) else "groups of neighbouring rows"
@@ -159,8 +166,10 @@ def _flags(facts: Facts, figures: Figures) -> Iterator[Remark]:
         return
     most = int(facts.high["n_flagged"].max())
     if not most:
-        blind = " But a damaged chunk would reach all random groups alike." * _is_random(facts)
-        yield Remark("Flagged", f"No group stands out from the rest.{blind}")
+        text = "No group stands out from the rest."
+        if _is_random(facts):
+            text += " But a damaged chunk would reach all random groups alike."
+        yield Remark("Flagged", text)
         return
     if facts.estimate.ndim:
         text = f"Up to {counted(most, 'group')} stood far from the rest{_where(facts, 'flagged')}."
@@ -177,12 +186,11 @@ def _flags(facts: Facts, figures: Figures) -> Iterator[Remark]:
 
 def _losses(facts: Facts) -> Iterator[Remark]:
     if n_failed := int(facts.counts.get("n_failed", 0)):
-        causes = json.loads(facts.attrs.get("chunk_errors", "{}"))
-        first = itertools.islice(causes.items(), _NAMED_CHUNKS)
+        first = itertools.islice(chunk_errors(facts.result).items(), _NAMED_CHUNKS)
         named = "; ".join(f"{brief(key)} ({brief(cause)})" for key, cause in first)
         if named and n_failed > _NAMED_CHUNKS:
             named += f"; and {n_failed - _NAMED_CHUNKS:,} more"
-        text = f"{counted(n_failed, 'chunk')} could not be read{': ' * bool(named)}{named}."
+        text = f"{counted(n_failed, 'chunk')} could not be read{': ' if named else ''}{named}."
         yield Remark("Lost", f"{text} The result stands for the other rows only.", alarming=True)
     if n_absent := int(facts.counts.get("n_absent", 0)):
         treatment = {"fill": "read as the fill value", "skip": "left out"}.get(
@@ -194,7 +202,8 @@ def _losses(facts: Facts) -> Iterator[Remark]:
 
 
 def _advice(facts: Facts, figures: Figures) -> Iterator[str]:
-    counts, is_damaged = facts.counts, facts.counts.get("flagged") or facts.counts.get("n_failed")
+    counts = facts.counts
+    is_damaged = counts.get("flagged") or counts.get("n_failed")
     if warned := bool(_notices(facts)):
         yield "Settle the warnings before you use this result."
     if counts.get("flagged") and facts.attrs["merge"] == "mean":

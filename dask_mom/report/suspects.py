@@ -1,7 +1,6 @@
 """The answer to "which files should I look at?", as a table."""
 
-import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import dask.array as da
@@ -15,6 +14,7 @@ from dask_mom.estimators.base import Fits
 from dask_mom.grid import Grid
 from dask_mom.local.scheduler import compute
 from dask_mom.merges.flags import FLAG_THRESHOLD
+from dask_mom.report.reading import chunk_errors
 from dask_mom.report.scores import scores_of
 from dask_mom.report.whereabouts import Whereabouts
 from dask_mom.results.local_dataset import by_k
@@ -64,7 +64,7 @@ def suspects(local: Stored) -> pd.DataFrame:
     0  flagged      8       4000      4500
     """
     datasets = by_variable(local, "local estimates", "local")
-    lazy = {name: lazy_suspects(one, _causes(one)) for name, one in datasets.items()}
+    lazy = {name: lazy_suspects(one, chunk_errors(one)) for name, one in datasets.items()}
     if any(one.chunks for one in datasets.values()):
         (tables,) = compute(lazy, progress=None)
     else:
@@ -72,10 +72,6 @@ def suspects(local: Stored) -> pd.DataFrame:
     if None in tables:
         return pd.DataFrame(tables[None])
     return _worst_first(pd.concat(tables, names=["variable"]).reset_index("variable"))
-
-
-def _causes(local: xr.Dataset) -> dict[str, str]:
-    return dict(json.loads(local.attrs.get("chunk_errors", "{}")))
 
 
 def lazy_suspects(local: xr.Dataset, causes: dict[str, str] | Delayed) -> Delayed:
@@ -149,6 +145,14 @@ def _add_up(votes: pd.DataFrame, by: list[str], **more: tuple[str, Any]) -> pd.D
 def _table(
     local: xr.Dataset, status: Any, causes: dict[str, str], *findings: pd.DataFrame
 ) -> pd.DataFrame:
+    groups, chunks = _bad_groups(local, findings), _lost_chunks(local, status.ravel(), causes)
+    # An empty part would have a say in the dtypes.
+    parts = [part for part in (groups, chunks) if len(part)] or [groups]
+    table = pd.concat(parts).reindex(columns=groups.columns)
+    return _worst_first(table.astype(dict.fromkeys(["k", "group", "n_cells", "n_chunks"], "Int64")))
+
+
+def _bad_groups(local: xr.Dataset, findings: Sequence[pd.DataFrame]) -> pd.DataFrame:
     names, where = Names.of(local), Whereabouts(local)
     found = _add_up(pd.concat(findings), ["unfit", "place"], tiles=("tile", frozenset))
     places = found["place"].to_numpy()
@@ -161,19 +165,17 @@ def _table(
         **where.of_groups(places, list(map(sorted, found["tiles"]))),
         "cause": "",
     }
-    status = status.ravel()
-    listed = [
-        s for s, why in _REASONS.items() if why != "absent" or local.attrs["absent"] != "fill"
-    ]
-    lost = np.flatnonzero(np.isin(status, listed))
-    chunks = {"reason": [_REASONS[Status(s)] for s in status[lost]], **where.of_chunks(lost)}
-    chunks["cause"] = [causes.get(key, "") for (key,) in chunks["chunks"]]
+    return pd.DataFrame(groups)
 
-    parts = [pd.DataFrame(groups), pd.DataFrame(chunks)]
-    table = pd.concat([part for part in parts if len(part)] or parts[:1]).reindex(
-        columns=list(groups)
-    )
-    return _worst_first(table.astype(dict.fromkeys(["k", "group", "n_cells", "n_chunks"], "Int64")))
+
+def _lost_chunks(local: xr.Dataset, status: Any, causes: dict[str, str]) -> pd.DataFrame:
+    absence_is_fine = local.attrs["absent"] == "fill"
+    listed = [kind for kind, why in _REASONS.items() if not (why == "absent" and absence_is_fine)]
+    lost = np.flatnonzero(np.isin(status, listed))
+    reasons = [_REASONS[Status(number)] for number in status[lost]]
+    chunks = {"reason": reasons, **Whereabouts(local).of_chunks(lost)}
+    chunks["cause"] = [causes.get(key, "") for (key,) in chunks["chunks"]]
+    return pd.DataFrame(chunks)
 
 
 def _worst_first(table: pd.DataFrame) -> pd.DataFrame:

@@ -68,11 +68,10 @@ class Whereabouts:
 
     def _cell_positions(self, tiles: Sequence[int]) -> list[tuple[int, ...]]:
         """Along a dimension that is gone or cut, any chunk may be the one."""
-        known = Grid(tuple((edges := self.cell_chunks(dict(self.local.sizes))).values()))
-        dims, counts = (
-            self.layout.of_cells(self.origin.dims),
-            self.layout.of_cells(self.grid.counts),
-        )
+        edges = self.cell_chunks(dict(self.local.sizes))
+        known = Grid(tuple(edges.values()))
+        dims = self.layout.of_cells(self.origin.dims)
+        counts = self.layout.of_cells(self.grid.counts)
         positions: list[tuple[int, ...]] = []
         for tile in tiles:
             at = dict(zip(edges, known.position(tile) if edges else (), strict=True))

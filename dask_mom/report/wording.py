@@ -23,7 +23,7 @@ def printable(text: object) -> str:
 def brief(text: object) -> str:
     """The user's text, printable and cut to the length of a line."""
     whole = str(text)
-    return printable(whole[:_LONGEST_TEXT]) + "..." * (len(whole) > _LONGEST_TEXT)
+    return printable(whole[:_LONGEST_TEXT]) + ("..." if len(whole) > _LONGEST_TEXT else "")
 
 
 def label_of(value: Any) -> str:
@@ -99,4 +99,4 @@ def percent(probability: float) -> str:
 
 
 def counted(count: Any, noun: str) -> str:
-    return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"

@@ -8,7 +8,7 @@ import xarray as xr
 
 from dask_mom.errors import ChunkWarning
 from dask_mom.sources.chunks import describe
-from dask_mom.sources.decoding import Attrs, not_numeric
+from dask_mom.sources.decoding import NUMERIC_KINDS, Attrs, not_numeric
 from dask_mom.sources.labels import Labels
 
 LARGEST_LOADED = 2**20  # values; a longer coordinate stays lazy and has no index
@@ -25,7 +25,7 @@ def data_variables(variables: Mapping[Hashable, xr.Variable], attrs: Attrs) -> l
     return [
         name
         for name, variable in variables.items()
-        if name not in labels and variable.ndim and variable.dtype.kind in "biufm"
+        if name not in labels and variable.ndim and variable.dtype.kind in NUMERIC_KINDS
     ]
 
 

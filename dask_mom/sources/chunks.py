@@ -19,7 +19,7 @@ _LASTING = (PermissionError, FileNotFoundError, IsADirectoryError, NotADirectory
 _NETWORK_ERRORS = ("Connection", "Timeout", "Payload", "IncompleteRead")
 
 
-class Piece(NamedTuple):
+class ChunkPiece(NamedTuple):
     """The overlap of one chunk with a region."""
 
     chunk: int
@@ -28,7 +28,7 @@ class Piece(NamedTuple):
     in_chunk: Region
 
 
-def pieces(grid: Grid, region: Region) -> Iterator[Piece]:
+def pieces(grid: Grid, region: Region) -> Iterator[ChunkPiece]:
     """The chunks that overlap a region, in C order."""
     spans = grid.spans(region)
     in_region, in_chunk = [], []
@@ -38,7 +38,7 @@ def pieces(grid: Grid, region: Region) -> Iterator[Piece]:
         in_region.append([slice(low - part.start, high - part.start) for _, low, high in cuts])
         in_chunk.append([slice(low - start, high - start) for start, low, high in cuts])
     products = (itertools.product(*along) for along in (spans, in_region, in_chunk))
-    return map(Piece, grid.chunks_in(region).tolist(), *products)
+    return map(ChunkPiece, grid.chunks_in(region).tolist(), *products)
 
 
 def within(region: Region, part: Region) -> Region:
@@ -60,10 +60,10 @@ class ChunkedReader:
         # Spares Dask hashing the data, and a cluster serving results from before a store changed.
         return self.token
 
-    def key(self, piece: Piece) -> str:
+    def key(self, piece: ChunkPiece) -> str:
         return self.key_format.format(*piece.position)
 
-    def unreadable(self, piece: Piece, error: Exception, policy: ReadPolicy) -> Fault:
+    def unreadable(self, piece: ChunkPiece, error: Exception, policy: ReadPolicy) -> Fault:
         """The fault for a chunk that failed, if the policy lets the run go on."""
         if isinstance(error, MemoryError):
             raise error

@@ -16,6 +16,8 @@ from dask_mom.sources.buffers import scratch
 
 Attrs = Mapping[Hashable, Any]
 
+NUMERIC_KINDS = "biufm"  # booleans, integers, floats and timedeltas
+
 _MARKERS = ("_FillValue", "missing_value")
 _PACKING = ("scale_factor", "add_offset")
 _STORED_RANGE = ("valid_range", "valid_min", "valid_max")
@@ -80,7 +82,7 @@ class Decoding:
 
 def decoding_for(dtype: np.dtype[Any], attrs: Attrs, nodata: object, what: str) -> Decoding:
     """Read the decoding off a dtype and CF attributes. ``what`` names the data in errors."""
-    if dtype.kind not in "biufm":
+    if dtype.kind not in NUMERIC_KINDS:
         raise not_numeric(dtype, what)
     written = np.dtype(np.int64) if dtype.kind == "m" else dtype.newbyteorder("=")
     stored = _with_sign(written, attrs)

@@ -8,11 +8,12 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 import dask.array as da
 import xarray as xr
 
-from dask_mom.arrays import Region, Values
+from dask_mom.arrays import Form, Region, Values
 from dask_mom.grid import Grid
 
 Absent: TypeAlias = Literal["fill", "skip", "raise"] | None
 ABSENT_CHOICES = (None, "fill", "skip", "raise")
+OnError: TypeAlias = Literal["raise", "skip"]
 
 
 class Status(IntEnum):
@@ -38,7 +39,7 @@ class Fault(NamedTuple):
 class ReadPolicy:
     """What a reader does about damaged and absent chunks."""
 
-    on_error: Literal["raise", "skip"] = "raise"
+    on_error: OnError = "raise"
     absent: Absent = None
 
 
@@ -70,7 +71,6 @@ class Source:
     name: Hashable | None
     key_format: str  # `key_format.format(*position)` names a chunk: "rain/c/{}/{}"
     identify: Callable[[], Mapping[str, str]]  # named facts that differ if the data does
-    # A table is (rows, columns). "pair" is (X, y), with y as the last column.
-    form: Literal["array", "table", "pair"] = "array"
+    form: Form = "array"
     absent: Absent = None  # for `PlainArray`; a plan brings a whole policy
     time_unit: str | None = None  # the values are timedeltas, counted in this NumPy unit

@@ -12,14 +12,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-import dask.config
 import numpy as np
 
+from dask_mom import limits
 from dask_mom.arrays import Region, Values
 from dask_mom.errors import ChunkError
 from dask_mom.grid import Grid, region_shape
 from dask_mom.sources.buffers import scratch
-from dask_mom.sources.chunks import ChunkedReader, Piece, pieces, within
+from dask_mom.sources.chunks import ChunkedReader, ChunkPiece, pieces, within
 from dask_mom.sources.idle import IdleCache
 from dask_mom.sources.labels import block_format
 from dask_mom.sources.source import Block, Fault, Reader, ReadPolicy
@@ -40,7 +40,7 @@ class _Spool:
     """One process's unlinked file of decoded chunks. It goes with the last reference to it."""
 
     def __init__(self) -> None:
-        self._folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+        self._folder = limits.temporary_directory() or tempfile.gettempdir()
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
         self._chunk_locks: dict[tuple[Any, ...], threading.Lock] = {}
@@ -112,7 +112,7 @@ class SpooledReader(ChunkedReader):
         assert values is not None
         return Block(values, faults)
 
-    def _read_piece(self, piece: Piece, policy: ReadPolicy, omit: frozenset[int]) -> Block:
+    def _read_piece(self, piece: ChunkPiece, policy: ReadPolicy, omit: frozenset[int]) -> Block:
         whole = self.grid.region(piece.position)
         part = within(whole, piece.in_chunk)
         if part != whole and piece.chunk not in omit:

@@ -16,7 +16,7 @@ from dask_mom.arrays import Region, Values
 from dask_mom.sources.blocks import virtual_grid
 from dask_mom.sources.buffers import scratch
 from dask_mom.sources.dask_arrays import dask_source
-from dask_mom.sources.decoding import Decoding, decoding_for, not_numeric
+from dask_mom.sources.decoding import NUMERIC_KINDS, Decoding, decoding_for, not_numeric
 from dask_mom.sources.identity import content_facts
 from dask_mom.sources.labels import Labels, block_format, choose_variable, refuse_variable
 from dask_mom.sources.sliced import SlicedReader
@@ -66,7 +66,7 @@ class _Columns:
         decodings = []
         for name, dtype in dtypes:
             what = "The data" if name is None else f"Column {name!r}"
-            if _numpy_dtype(dtype).kind not in "biufm":
+            if _numpy_dtype(dtype).kind not in NUMERIC_KINDS:
                 raise not_numeric(dtype, what)
             decodings.append(decoding_for(_numpy_dtype(dtype), {}, nodata, what))
             if decodings[-1].time_unit != decodings[0].time_unit:
@@ -148,11 +148,11 @@ def _labels(table: Any) -> Labels:
         coords = {row: (row, index)}
     if table.ndim == 1:
         return Labels((row,), table.name, coords=xr.Coordinates(coords))
-    coords[COLUMN] = (COLUMN, column_labels(list(table.columns)))
+    coords[COLUMN] = (COLUMN, _column_labels(list(table.columns)))
     return Labels((row, COLUMN), coords=xr.Coordinates(coords))
 
 
-def column_labels(labels: list[Any]) -> NDArray[Any]:
+def _column_labels(labels: list[Any]) -> NDArray[Any]:
     """Numbers and dates stay what they are. Anything else becomes text, which can be stored."""
     index = pd.Index(labels, tupleize_cols=False)
     is_plain = isinstance(index.dtype, np.dtype) and index.dtype.kind != "O"

@@ -13,7 +13,7 @@ from dask_mom.arrays import Region
 from dask_mom.errors import ChunkError
 from dask_mom.grid import Grid, region_shape
 from dask_mom.sources.buffers import scratch
-from dask_mom.sources.chunks import ChunkedReader, DamageError, Piece, pieces
+from dask_mom.sources.chunks import ChunkedReader, ChunkPiece, DamageError, pieces
 from dask_mom.sources.decoding import Decoding
 from dask_mom.sources.direct import DirectCodec
 from dask_mom.sources.fetching import Fetch, LocalFiles, StoreObjects, files_of
@@ -47,14 +47,17 @@ class ZarrReader(ChunkedReader):
         stored = values if dtype == values.dtype else scratch("stored", values.shape, dtype)
         faults, lost = self.gather(region, policy, omit, stored)
         self.decoding.decode_into(stored, values)
-        for piece, part in lost:
-            values[piece][part] = np.nan
+        for overlap, part in lost:
+            values[overlap][part] = np.nan
         return Block(values, faults)
 
     def gather(
         self, region: Region, policy: ReadPolicy, omit: frozenset[int], out: NDArray[Any]
     ) -> tuple[list[Fault], list[tuple[Region, Part]]]:
-        """Put stored values into ``out``. Lost ones are at ``out[piece][part]`` for each pair."""
+        """Put stored values into ``out``. Return the faults, and where values are lost.
+
+        Each such place is a pair, for ``out[overlap][part]``.
+        """
         overlaps = list(pieces(self.grid, region))
         wanted = {self.key(piece): piece for piece in overlaps if piece.chunk not in omit}
         lost: list[tuple[Region, Part]] = [
@@ -86,13 +89,15 @@ class ZarrReader(ChunkedReader):
             return [_WHOLE]
         if data.size == 0:
             raise DamageError("it is empty")
-        return [] if data is landing else self.codec.decode(data, part, out) or []
+        if data is landing:  # the file was read straight into `out`
+            return []
+        return self.codec.decode(data, part, out) or []
 
     def _size_limit(self) -> float:
         """No compressor doubles its input. Shards may have gaps, and filters may widen values."""
         return 2 * self.codec.nbytes + 2**16 if isinstance(self.codec, DirectCodec) else math.inf
 
-    def _absence(self, piece: Piece, is_inner: bool, policy: ReadPolicy) -> Fault:
+    def _absence(self, piece: ChunkPiece, is_inner: bool, policy: ReadPolicy) -> Fault:
         cause = "part of the shard is not in the store" if is_inner else "it is not in the store"
         if policy.absent == "raise":
             raise ChunkError(

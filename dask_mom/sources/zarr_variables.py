@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing  # the documented way to write a lazy backend
 
-from dask_mom.grid import region_shape
 from dask_mom.sources.chunks import DamageError
 from dask_mom.sources.decoding import Decoding, attribute_numbers, is_packed
 from dask_mom.sources.source import ReadPolicy
@@ -62,7 +61,7 @@ class _LazyValues(BackendArray):
             return np.asarray(self.stored.oindex[key] if key else self.stored[()], self.dtype)
         # Our reader notices damage that zarr-python lets through.
         reader = ZarrReader.of(self.stored, Decoding(self.dtype))
-        values = np.empty(region_shape(whole), self.dtype)
+        values = np.empty(self.shape, self.dtype)
         faults, _ = reader.gather(whole, ReadPolicy(), frozenset(), values)
         is_index = as_variable(self.stored).dims == (self.stored.basename,)
         if faults and is_index and np.unique(values).size < values.size:

@@ -26,7 +26,7 @@ from dask_mom.standalone.inputs import by_tiles, cells_that_fit, fits_one_task, 
 from dask_mom.standalone.labels import labelled
 
 _Solver: TypeAlias = Callable[..., weiszfeld.Solution]
-_SLAB_VALUES = 2**17  # they stay in the cache
+_SLAB_VALUES = 2**17  # solved at once, so that they stay in the cache
 
 
 class _Rows(NamedTuple):
@@ -97,7 +97,8 @@ def geometric_median(
         answers = _of_pixels(sources, layout, solve)
     else:
         answers = _of_rows(_votes(sources, along), solve, weighted=weights is not None)[0]
-    point, converged, steps = answers[..., :-2], answers[..., -2] <= tolerance, answers[..., -1]
+    point, residual, steps = _unpacked(answers)
+    converged = residual <= tolerance
     if not converged.all():
         warnings.warn(_complaint(answers[~converged], tolerance), ConvergenceWarning, stacklevel=2)
 
@@ -126,12 +127,17 @@ def _axes(source: Source, dim: Hashable, over: Hashable) -> tuple[int, int]:
 
 
 def _of_rows(votes: Votes[_Rows], solve: _Solver, *, weighted: bool) -> Floats:
-    """For each pixel its coordinates, the residual and the number of steps."""
+    """One row for each pixel, so that Dask can join them. `_unpacked` takes it apart."""
     heaviest = votes.reduce(_heaviest, max) if weighted else 1.0
     if heaviest == 0:
         raise ValueError("weights must hold a number above 0; got only zeros or missing values.")
     solution = solve(votes, _points, weights_of=partial(_relative_weights, heaviest))
     return np.column_stack([solution.point, solution.residual, solution.steps])
+
+
+def _unpacked(answers: Floats) -> tuple[Floats, Floats, Floats]:
+    """The coordinates of the medians, their residuals and their numbers of steps."""
+    return answers[..., :-2], answers[..., -2], answers[..., -1]
 
 
 def _of_pixels(sources: list[Source], layout: Layout, solve: _Solver) -> Floats:
@@ -209,7 +215,7 @@ def _complaint(failures: Floats, tolerance: float) -> str:
     where = f" in {len(failures):,} pixels" if len(failures) > 1 else ""
     if np.isnan(failures).any(axis=-1).all():
         return f"Half the weight or more lies at infinity{where}, so the geometric median is NaN."
-    residual, steps = failures[:, -2:].max(axis=0)
+    _, residual, steps = _unpacked(failures.max(axis=0))
     return (
         f"The geometric median has not converged{where}: after {steps:.0f} steps the residual is "
         f"{residual:.2g}, above tolerance={tolerance:g}. Raise max_steps or tolerance."

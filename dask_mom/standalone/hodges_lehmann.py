@@ -17,7 +17,7 @@ from dask_mom.standalone.inputs import open_values
 from dask_mom.standalone.labels import labelled
 from dask_mom.standalone.sorting import Sample, sorted_sample, value_at
 
-_WINDOW = 2**17
+_WINDOW = 2**17  # values read at once from each end of the sample
 
 
 def hodges_lehmann(
@@ -96,6 +96,7 @@ def _search(sample: Sample, start: int, stop: int, rank: int) -> _Split:
     """
     low, high = value_at(sample, start), value_at(sample, stop - 1)
     guess = value_at(sample, (start + stop) // 2)
+    # A made-up earlier try, at the lower quartile, gives the first secant its slope.
     last_guess, last_miss = value_at(sample, (3 * start + stop) // 4), -0.8 * rank - 1
     while low < high:
         halving = not low <= guess < high

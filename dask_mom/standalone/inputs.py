@@ -1,18 +1,12 @@
 """Getting at the values of a source."""
 
 import math
-import shutil
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
 from dataclasses import replace
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import dask.array as da
-import dask.config
 import numpy as np
-from dask.utils import format_bytes
 
 from dask_mom import checks
 from dask_mom.arrays import Floats
@@ -59,17 +53,3 @@ def by_tiles(source: Source, layout: Layout) -> da.Array:
         layout.kept + layout.reduced
     )
     return tiles
-
-
-@contextmanager
-def scratch_folder(needed_bytes: int) -> Iterator[Path]:
-    """A temporary folder with room for so many bytes."""
-    parent = dask.config.get("temporary-directory", None)
-    with TemporaryDirectory(prefix="dask-mom-", dir=parent) as name:
-        folder, free = Path(name), shutil.disk_usage(name).free
-        if needed_bytes > free:
-            raise OSError(
-                f"This needs {format_bytes(needed_bytes)} of temporary files, but {folder.parent} "
-                f"has {format_bytes(free)} free. Set Dask's temporary-directory to a larger disk."
-            )
-        yield folder

@@ -12,10 +12,10 @@ import numpy as np
 from dask.base import compute
 
 from dask_mom.arrays import Floats, Values
-from dask_mom.limits import tile_bytes
+from dask_mom.limits import scratch_folder, tile_bytes
 from dask_mom.sources.plain import as_dask
 from dask_mom.sources.source import Source
-from dask_mom.standalone.inputs import fits_one_task, load, scratch_folder
+from dask_mom.standalone.inputs import fits_one_task, load
 
 _LEAST_WINDOW = 64
 

@@ -65,7 +65,7 @@ class Subsets:
             sums = self._sum_random(sample, centre, np.random.default_rng(seed))
         first, second, third, fourth = sums
         mean = first / self.size
-        moments = (
+        moments = (  # the summary that `Mean` keeps: count, mean and three central sums
             np.full(self.count, self.size),
             centre + mean,
             second - mean * first,

@@ -107,7 +107,7 @@ def u_quantile(
     >>> float(result.estimate), int(result.n_subsets), bool(result.complete)
     (9.5, 190, True)
     """
-    counts = checks.one_or_several("k", k, partial(checks.whole_number, minimum=1))
+    counts = checks.one_or_several("k", k, checks.whole_number)
     if isinstance(subsets, str):
         checks.one_of("subsets", subsets, ("auto", "all"))
     else:
@@ -120,15 +120,17 @@ def u_quantile(
         "s", s_from_alpha(1 - confidence) if s is None else s, checks.positive
     )
     settings = _settings(confidence, tuple(np.ravel(levels)), sigma, third_moment)
+    each_k = np.ravel(counts).tolist()
+
     source = open_values(data, variable, nodata, absent)
     if not fits_one_task(source):
-        _refuse_infeasible(math.prod(source.grid.shape), np.ravel(counts).tolist(), subsets)
+        _refuse_infeasible(math.prod(source.grid.shape), each_k, subsets)
 
     rule = resolve_merge(merge)
     with sorted_sample(source) as sample:
         n_obs = len(sample)
         answer = partial(_answer, sample, wanted=subsets, merge=rule, seed=seed, settings=settings)
-        answers = list(map(answer, np.ravel(counts).tolist()))
+        answers = list(map(answer, each_k))  # a comprehension would shift stacklevel on 3.11
     return _dataset(source, answers, n_obs, counts, levels).assign_attrs(
         estimator="mean",
         merge=repr(merge) if isinstance(merge, Huber) else merge,

@@ -85,7 +85,7 @@ def test_tokens_differ_between_estimators_but_not_between_processes(pytestconfig
     assert len(set(tokens())) == len(CASES)
 
 
-@pytest.mark.parametrize("estimator", [Quantile(0.5), MLE(stats.norm)])
+@pytest.mark.parametrize("estimator", [Mean(), Variance(), Quantile(0.5), MLE(stats.norm)])
 def test_estimators_of_one_variable_refuse_a_pair(estimator):
     with pytest.raises(ValueError, match="one variable at a time"):
         estimator.bind(PAIR)

@@ -3,14 +3,13 @@ import pickle
 import dask
 import numpy as np
 import pytest
-from distributed import Client
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from dask_mom.merges.selection import from_keys, to_keys
 from dask_mom.results.spread import Spread
-from tests.standalone.routes import Parts, small_tasks
+from tests.standalone.routes import Parts, cluster_in_this_process, small_tasks
 
 AWKWARD = st.floats() | st.sampled_from([0.0, -0.0, 5e-324, 1.0, np.inf, -np.inf, np.nan])
 
@@ -88,9 +87,7 @@ def test_spread_answers_inside_a_task(scheduler):
 
 def test_spread_answers_inside_the_only_thread_of_a_cluster():
     values = np.random.default_rng(2).normal(size=101)
-    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
-    http = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
-    with Client(n_workers=1, threads_per_worker=1, processes=False, **options, **http):
+    with cluster_in_this_process(threads_per_worker=1):
         votes = spread(values)
         task = dask.delayed(lambda votes: votes.median(lambda part: -part))(votes)
         assert task.compute() == -np.median(values)

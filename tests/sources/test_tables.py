@@ -51,7 +51,7 @@ def test_timedelta_columns(wrap, dtype):
 def test_refused_tables(wrap):
     table = pd.DataFrame({"a": [1, 2], "b": ["x", "y"], "c": pd.to_timedelta([1, 2])})
     table["d"] = pd.Categorical([1, 2])
-    with pytest.raises(TypeError, match="Column 'b' has dtype (str|object)"):
+    with pytest.raises(TypeError, match=r"Column 'b' has dtype (str|object)"):
         open_source(wrap(table))
     with pytest.raises(TypeError, match="Column 'd' has dtype category"):
         open_source(wrap(table), variable="d")

@@ -4,6 +4,7 @@ from functools import reduce
 from operator import add
 
 import dask
+from distributed import Client
 
 from dask_mom.merges import selection
 from dask_mom.merges.votes import Votes
@@ -11,6 +12,18 @@ from dask_mom.merges.votes import Votes
 
 def small_tasks(size=256, scheduler="sync"):
     return dask.config.set({"mom.tile-size": size, "scheduler": scheduler})
+
+
+def cluster_in_this_process(**options):
+    return Client(
+        n_workers=1,
+        processes=False,
+        host="127.0.0.1",
+        protocol="tcp",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        **options,
+    )
 
 
 class Parts(Votes):

@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from distributed import Client
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from dask_mom.errors import ChunkWarning
 from dask_mom.standalone.median import median
-from tests.standalone.routes import small_tasks
+from tests.standalone.routes import cluster_in_this_process, small_tasks
 
 
 def reference(values, axis=None):
@@ -50,10 +49,8 @@ def test_each_large_route(chunks, dim, tmp_path):
 
 def test_a_cluster_needs_no_local_files(tmp_path):
     values = np.random.default_rng(0).normal(size=(12, 10, 10))
-    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
-    http = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     settings = {"mom.tile-size": 4000, "temporary-directory": str(tmp_path / "absent")}
-    with Client(n_workers=1, processes=False, **options, **http), dask.config.set(settings):
+    with cluster_in_this_process(), dask.config.set(settings):
         found = median(da.from_array(values, (3, 10, 10)), 0)
     np.testing.assert_array_equal(found, np.median(values, 0))
 
