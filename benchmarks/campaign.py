@@ -90,7 +90,8 @@ class Scenario:
 
 
 def read_chunks(data: object, **options: object) -> object:
-    return dm.local_estimates(data, k="chunks", on_error="skip", absent="skip", **options)
+    absent = None if isinstance(data, da.Array) else "skip"
+    return dm.local_estimates(data, k="chunks", on_error="skip", absent=absent, **options)
 
 
 def doomed_run(store: Path, traps: Traps, checkpoint: Path) -> None:

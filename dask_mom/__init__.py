@@ -8,6 +8,7 @@ from dask_mom import bounds, plot
 from dask_mom._version import __version__
 from dask_mom.api import estimate, local_estimates, median_of_means, merge
 from dask_mom.errors import (
+    BiasWarning,
     BreakdownWarning,
     CheckpointError,
     ChunkError,
@@ -33,6 +34,7 @@ from dask_mom.standalone.u_quantile import u_quantile
 
 __all__ = [
     "MLE",
+    "BiasWarning",
     "BreakdownWarning",
     "CheckpointError",
     "ChunkError",

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, Literal, TypeAlias
+from typing import Any, TypeAlias
 
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -19,6 +19,7 @@ from dask_mom.pipeline import LocalRequest
 from dask_mom.results.finishing import Locals, finish_estimate, finish_local
 from dask_mom.results.request import MergeRequest
 from dask_mom.results.schema import Stored, by_variable, together
+from dask_mom.sources.source import Absent, OnError
 
 EstimatorSpec: TypeAlias = str | Estimator | Callable[..., Any]
 # A DataTree only if a Dataset was passed: `Any` spares callers a check of what they already know.
@@ -42,8 +43,8 @@ def estimate(
     corrupted: int | None = None,
     simultaneous: bool = False,
     nodata: float | None = None,
-    on_error: Literal["raise", "skip"] = "raise",
-    absent: Literal["fill", "skip", "raise"] | None = None,
+    on_error: OnError = "raise",
+    absent: Absent = None,
     timeout: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -181,8 +182,8 @@ def local_estimates(
     partition: PartitionName = "contiguous",
     seed: int = 0,
     nodata: float | None = None,
-    on_error: Literal["raise", "skip"] = "raise",
-    absent: Literal["fill", "skip", "raise"] | None = None,
+    on_error: OnError = "raise",
+    absent: Absent = None,
     timeout: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable
 from numbers import Integral, Real
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -42,6 +42,17 @@ def probability(name: str, value: object) -> float:
     if not 0 < number < 1:
         raise ValueError(f"{name} must be a number strictly between 0 and 1; got {value!r}.")
     return number
+
+
+def moments_agree(sigma: Any, third_moment: Any) -> None:
+    """Where both are given. The slack lets rounded values pass."""
+    if sigma is None or third_moment is None:
+        return
+    if np.any(np.cbrt(third_moment) < 0.999 * sigma):
+        raise ValueError(
+            "third_moment is E|X − μ|³, which is never below sigma³; got "
+            f"third_moment={np.squeeze(third_moment)} with sigma={np.squeeze(sigma)}."
+        )
 
 
 def flag(name: str, value: object) -> bool:

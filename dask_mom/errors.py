@@ -24,6 +24,10 @@ class BreakdownWarning(MomWarning):
     """So many groups are bad that the estimate cannot be trusted."""
 
 
+class BiasWarning(MomWarning):
+    """Many groups have too few rows, and the merge keeps the bias of their estimates."""
+
+
 class FewGroupsWarning(MomWarning):
     """Too few groups voted for an interval at the confidence asked for."""
 

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 import dask.config
 import xarray as xr
 
-from dask_mom import limits
 from dask_mom.estimators.base import Estimator
 from dask_mom.groups.choice import Grouping
 from dask_mom.groups.layout import Dims, listed_dims
@@ -21,7 +20,7 @@ from dask_mom.local.running import Running, estimates_of
 from dask_mom.local.scheduler import scheduler_override
 from dask_mom.results.finishing import Locals
 from dask_mom.results.local_dataset import label_local
-from dask_mom.results.tiles import VOTE_BYTES
+from dask_mom.results.tiles import is_spread
 from dask_mom.sources.opening import numeric_variables, open_source
 
 Answer = TypeVar("Answer")
@@ -72,10 +71,9 @@ class LocalRequest:
             )
 
     def _jobs(self) -> Iterator[tuple[Hashable, Jobs]]:
-        may_compute = self.running.compute
         for name, variable, dim in self._variables():
             source = open_source(
-                self.data, variable=variable, nodata=self.nodata, may_compute=may_compute
+                self.data, variable=variable, nodata=self.nodata, may_compute=self.running.compute
             )
             plan = make_plan(source, dim, self.estimator, self.grouping, self.running)
             yield name, Jobs(source, plan)
@@ -94,6 +92,12 @@ class LocalRequest:
         ]
         if not found:
             raise ValueError(f"data has no numeric variable along the dimensions {tuple(dims)}.")
+        labels = [str(name) for name, _, _ in found]
+        if unusable := [label for label in labels if "/" in label or labels.count(label) > 1]:
+            raise ValueError(
+                f"The variable {unusable[0]!r} cannot name a node of a DataTree. Rename it, or "
+                "pass it alone as variable."
+            )
         return found
 
     def _facts(self) -> dict[str, str]:
@@ -111,8 +115,7 @@ def _settings_for_merging(work: dict[Hashable, Jobs]) -> dict[str, str]:
     """Groups too many for one task are merged by computations that follow Dask's own setting."""
     n_groups = max(int(jobs.plan.first_groups[-1]) for jobs in work.values())
     scheduler = scheduler_override()
-    is_spread = VOTE_BYTES * n_groups > limits.tile_bytes()
-    return {"scheduler": scheduler} if scheduler and is_spread else {}
+    return {"scheduler": scheduler} if scheduler and is_spread(n_groups) else {}
 
 
 def _is_killed_worker(error: Exception) -> bool:

@@ -11,8 +11,7 @@ import xarray as xr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from dask_mom.errors import import_extra
-
-_ZARR_METADATA = ("zarr.json", ".zgroup", ".zarray")
+from dask_mom.sources.paths import is_zarr_folder
 
 
 class Output:
@@ -72,7 +71,7 @@ class Output:
             raise FileExistsError(
                 f"{self.path} exists. Name another --output, or pass --overwrite."
             )
-        if self.path.is_dir() and not any((self.path / name).exists() for name in _ZARR_METADATA):
+        if self.path.is_dir() and not is_zarr_folder(self.path):
             raise FileExistsError(
                 f"{self.path} is a folder but no Zarr store. Name another --output."
             )

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from dask_mom.report.summary import summary
+from dask_mom.report.wording import printable
 from dask_mom.results.schema import Names
 
 MOST_CELLS_IN_JSON = 1_000_000
@@ -21,14 +22,13 @@ def as_flags(text: str) -> str:
     """Advice such as ``on_error="skip"``, as it is typed here."""
     argument = rf"""\b({_FLAGS})=(?:["']([\w./-]+)["']|(\d+(?:\.\d+)?))"""
     text = re.sub(argument, lambda m: f"--{m[1].replace('_', '-')} {m[2] or m[3]}", text)
-    return printable(
+    return _printable_lines(
         re.sub(r"\b(dask_mom|dm)\.suspects(\(local\))?", "the table of suspects", text)
     )
 
 
-def printable(text: str) -> str:
-    """Names in a store may hold characters that would steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+def _printable_lines(text: str) -> str:
+    return "\n".join(map(printable, text.split("\n")))
 
 
 def as_text(result: xr.Dataset, suspects: pd.DataFrame) -> str:
@@ -53,7 +53,7 @@ def as_text(result: xr.Dataset, suspects: pd.DataFrame) -> str:
         }
     )
     title = f"Suspects, worst first ({len(top)} of {len(suspects):,}):"
-    return f"{text}\n\n{title}\n{printable(shown.to_string(index=False))}"
+    return f"{text}\n\n{title}\n{_printable_lines(shown.to_string(index=False))}"
 
 
 def as_json(result: xr.Dataset, suspects: pd.DataFrame, warnings: Sequence[Warning]) -> str:

@@ -75,6 +75,11 @@ class Estimator(ABC):
 
     unfit_hint = "The rows hold infinities, or are too few."  # why a group may lose its vote
 
+    @property
+    def least_rows(self) -> float:
+        """The size of group under which its estimate is known to be biased."""
+        return 1
+
     @abstractmethod
     def bind(self, context: Context) -> "Estimator":
         """Check that the data suits, and return the estimator that tasks will run."""

@@ -49,6 +49,12 @@ class Quantile(Gathering):
     def shape(self) -> Shape:
         return Shape(self.q if isinstance(self.q, tuple) else None, unit_power=1)
 
+    @property
+    def least_rows(self) -> float:
+        """A tail quantile needs some ten rows beyond it. No size suffices for an extreme."""
+        tail = float(np.minimum(self.q, np.subtract(1, self.q)).min())
+        return 1 if tail >= 0.25 else round(10 / max(tail, 1e-15))
+
     def fit(self, rows: Floats) -> Fits:
         levels = np.atleast_1d(self.q)
         ordered = np.ascontiguousarray(rows.T) if len(rows) else np.full((rows.shape[1], 1), np.nan)

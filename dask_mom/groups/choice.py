@@ -84,11 +84,15 @@ def _auto_edges(offsets: Ints) -> Ints:
     """One group per chunk if that is a good number; otherwise split chunks or pool whole ones."""
     n_chunks, n_rows = len(offsets) - 1, int(offsets[-1])
     fewest, most = auto_range(n_rows)
+    sizes = np.diff(offsets)
+    # Tiny chunks would outvote the data. They are measured against the chunk of a typical row.
+    usual = np.quantile(sizes, 0.5, weights=sizes, method="inverted_cdf")
+    if np.count_nonzero(sizes < usual / 10) > max(n_chunks / 10, 1):
+        return _balanced_edges(offsets, int(np.clip(n_rows // usual, fewest, most)))
     if n_chunks > most:
         # Pooling the same number of chunks everywhere keeps the groups equal.
         k = max(fewest, n_chunks // math.ceil(n_chunks / most))
         return offsets[_even_edges(n_chunks, k)]
-    sizes = np.diff(offsets)
     parts = np.ones(n_chunks, dtype=np.int64)
     for _ in range(fewest - n_chunks):
         parts[np.argmax(sizes / parts)] += 1
@@ -97,3 +101,10 @@ def _auto_edges(offsets: Ints) -> Ints:
         for chunk in np.flatnonzero(parts > 1)
     ]
     return np.sort(np.concatenate([offsets, *cuts]))
+
+
+def _balanced_edges(offsets: Ints, k: int) -> Ints:
+    """Nearly equal groups, which end where a chunk does if that is close by."""
+    even = _even_edges(int(offsets[-1]), k)
+    nearest = offsets[np.rint(np.interp(even, offsets, np.arange(len(offsets)))).astype(np.int64)]
+    return np.where(np.abs(nearest - even) < offsets[-1] / k / 4, nearest, even)

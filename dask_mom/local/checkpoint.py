@@ -20,12 +20,12 @@ import numpy as np
 
 from dask_mom.errors import CheckpointError
 from dask_mom.local.plan import Piece, Position
+from dask_mom.sources.paths import is_zarr_folder
 from dask_mom.sources.source import Fault, Status
 
 FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"
 _UNFINISHED = ".dask-mom-unfinished"
-_ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 
 def claim(folder: Path, facts: Mapping[str, str], batching: Mapping[str, Any]) -> dict[str, Any]:
@@ -88,7 +88,7 @@ def _refuse_a_store(folder: Path) -> None:
     """Inside the input, a checkpoint would change the very files that identify it."""
     real = folder.resolve()
     for parent in (real, *real.parents):
-        if any((parent / name).is_file() for name in _ZARR_METADATA):
+        if is_zarr_folder(parent):
             raise CheckpointError(
                 f"checkpoint={str(folder)!r} is inside the Zarr store {parent}, and stores are "
                 "never written to. Name a folder outside it."

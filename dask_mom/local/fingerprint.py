@@ -111,6 +111,11 @@ def _used_by(function: FunctionType) -> dict[str, object]:
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # not yet assigned
             used[name] = cell.cell_contents
+    for holder in [other for other in used.values() if not inspect.ismodule(other)]:
+        # The attributes of a settings object that the code reads.
+        used |= {
+            n: v for n, v in getattr(holder, "__dict__", {}).items() if n in names - used.keys()
+        }
     defaults = {f"default {i}": value for i, value in enumerate(function.__defaults__ or ())}
     return used | defaults | (function.__kwdefaults__ or {})
 

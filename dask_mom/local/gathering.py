@@ -48,7 +48,7 @@ class GatheringPlan(Plan):
 
     @property
     def width(self) -> int:
-        return len(Fits._fields) * self.n_parameters
+        return len(Fits._fields) * self.shape.n_parameters
 
     def blocks_of(self, job: Position) -> list[Position]:
         rows, tile = self.blocks.along(self.layout.reduced), self.layout.of_cells(job)
@@ -85,7 +85,7 @@ class GatheringPlan(Plan):
         return Piece(groups, summaries, [fault for rows in extracts for fault in rows.faults])
 
     def finish(self, summaries: Floats) -> Fits:
-        packed = summaries.reshape(len(summaries), len(Fits._fields), self.n_parameters, -1)
+        packed = summaries.reshape(len(summaries), len(Fits._fields), self.shape.n_parameters, -1)
         fits = Fits(*packed.transpose(1, 0, 3, 2))
         return fits._replace(estimate=np.where(fits.n_obs > 0, fits.estimate, np.nan))
 

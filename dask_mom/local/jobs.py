@@ -15,6 +15,7 @@ from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
 from dask_mom.arrays import Values
+from dask_mom.grid import region_shape
 from dask_mom.local.losses import Losses
 from dask_mom.local.plan import Piece, Plan, Position
 from dask_mom.local.slicing import slice_into
@@ -154,7 +155,7 @@ def _summarise_block(plan: Plan, values: Values, block_id: Position) -> Piece:
 
 def _extract(plan: Plan, values: Values, job: Position, block: Position) -> Any:
     region = plan.blocks.region(block)
-    if values.shape != (promised := tuple(part.stop - part.start for part in region)):
+    if values.shape != (promised := region_shape(region)):
         raise ValueError(
             f"Block {block} of the Dask array has shape {values.shape}, but its chunks promise "
             f"{promised}. Pass the right chunks= to the step that made it."

@@ -6,11 +6,12 @@ from collections.abc import Collection, Iterable, Mapping
 import dask.array as da
 import numpy as np
 
-from dask_mom.errors import CheckpointError, ChunkError
+from dask_mom.errors import CheckpointError
 from dask_mom.local.checkpoint import PieceFiles
 from dask_mom.local.jobs import Jobs
 from dask_mom.local.losses import BROKEN
 from dask_mom.local.plan import Piece, Plan, Position
+from dask_mom.sources.chunks import unreadable_error
 from dask_mom.sources.source import Fault, Status
 
 
@@ -44,10 +45,7 @@ class Ledger:
         source = self.jobs.source
         if self.jobs.plan.policy.on_error == "raise":
             key = source.key_format.format(*source.grid.position(fault.chunk))
-            raise ChunkError(
-                f"Chunk {key} cannot be read: {fault.cause}. "
-                'Pass on_error="skip" to leave its rows out.'
-            )
+            raise unreadable_error(key, fault.cause)
         self._culprits[fault.chunk] = self._broken[fault.chunk] = fault
         self._refuse_too_many()
 

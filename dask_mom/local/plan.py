@@ -108,10 +108,6 @@ class Plan(ABC):
         """The cells of the estimates, which a joint estimator has none of."""
         return self.blocks.along(() if self.shape.joint else self.layout.kept)
 
-    @property
-    def n_parameters(self) -> int:
-        return len(self.shape.parameters or [None])
-
     def run(self, job: Position, omit: frozenset[int] = frozenset()) -> Piece:
         """Do a whole job with the reader, leaving the chunks in ``omit`` untouched."""
         assert self.reader is not None

@@ -12,7 +12,7 @@ from dask_mom.grid import Grid
 from dask_mom.groups.choice import Grouping
 from dask_mom.groups.layout import Dims, Layout, resolve_axes
 from dask_mom.groups.partition import Partition
-from dask_mom.local.gathering import GatheringPlan, bundle_groups
+from dask_mom.local.gathering import Bundle, GatheringPlan, bundle_groups
 from dask_mom.local.plan import Plan
 from dask_mom.local.running import Running
 from dask_mom.local.summarising import SummarisingPlan
@@ -35,6 +35,7 @@ def make_plan(
     grouping: Grouping,
     running: Running,
 ) -> Plan:
+    source.check_absent(running.policy.absent)
     is_table = source.form != "array"
     layout = Layout(
         len(source.dims), resolve_axes(source.dims, 0 if is_table and dim is None else dim)
@@ -59,6 +60,12 @@ def make_plan(
     if isinstance(estimator, Mergeable):
         return SummarisingPlan(*common, estimator)
     assert isinstance(estimator, Gathering)
+    return GatheringPlan(*common, estimator, _bundles(estimator, partitions, blocks, layout))
+
+
+def _bundles(
+    estimator: Estimator, partitions: tuple[Partition, ...], blocks: Grid, layout: Layout
+) -> tuple[Bundle, ...]:
     rows = blocks.along(layout.reduced)
     most_rows = limits.group_bytes() // (8 * math.prod(layout.of_cells(blocks.largest)))
     bundles = tuple(bundle_groups(partitions, rows, most_rows))
@@ -69,7 +76,7 @@ def make_plan(
             f"limit is {_MOST_PASSES}. Use partition='contiguous' with k='auto' or 'chunks', or "
             "raise the Dask setting mom.group-size."
         )
-    return GatheringPlan(*common, estimator, bundles)
+    return bundles
 
 
 def _most_cells(estimator: Estimator, partitions: tuple[Partition, ...], n_columns: int) -> int:
@@ -87,7 +94,7 @@ def _most_cells(estimator: Estimator, partitions: tuple[Partition, ...], n_colum
             f"Use k={math.ceil(n_rows / max(most_rows, 1))} or more, or raise the Dask setting "
             "mom.group-size."
         )
-    width = len(Fits._fields) * len(estimator.shape.parameters or [None])
+    width = len(Fits._fields) * estimator.shape.n_parameters
     return min(
         most_rows // largest, max(limits.tile_bytes() // (8 * width * n_groups), _FEWEST_CELLS)
     )

@@ -3,17 +3,15 @@
 import contextlib
 import functools
 import os
-import tempfile
 import time
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import dask.base
-import dask.config
 
-from dask_mom import checks
+from dask_mom import checks, limits
 from dask_mom.local.batching import batching_of, with_batching
 from dask_mom.local.checkpoint import PieceFiles, claim, label
 from dask_mom.local.jobs import Jobs
@@ -21,7 +19,7 @@ from dask_mom.local.ledger import Ledger
 from dask_mom.local.plan import Piece, Position
 from dask_mom.local.scheduler import active_client, callbacks_for, finishing_here, progress_bar
 from dask_mom.local.tree import Estimates, reduce_pieces
-from dask_mom.sources.source import Fault, ReadPolicy
+from dask_mom.sources.source import ABSENT_CHOICES, Absent, Fault, OnError, ReadPolicy
 
 
 @dataclass(frozen=True)
@@ -37,15 +35,15 @@ class Running:
     @classmethod
     def checked(
         cls,
-        on_error: Literal["raise", "skip"],
-        absent: Literal["fill", "skip", "raise"] | None,
+        on_error: OnError,
+        absent: Absent,
         timeout: float | None,
         checkpoint: str | os.PathLike[str] | None,
         compute: bool,
         progress: bool | None,
     ) -> Self:
         checks.one_of("on_error", on_error, ("raise", "skip"))
-        checks.one_of("absent", absent, (None, "fill", "skip", "raise"))
+        checks.one_of("absent", absent, ABSENT_CHOICES)
         deadline = (
             None if timeout is None else time.monotonic() + checks.positive("timeout", timeout)
         )
@@ -82,7 +80,7 @@ def estimates_of(
         yield {name: reduce_pieces(jobs, jobs.pieces()) for name, jobs in work.items()}
         return
     with contextlib.ExitStack() as stack:
-        folder = running.checkpoint or _scratch_folder(stack)
+        folder = running.checkpoint or stack.enter_context(limits.scratch_folder())
         if running.checkpoint:
             work = _resumed(work, folder, facts)
         ledgers = {
@@ -132,11 +130,6 @@ def _close_locally(ledger: Ledger, progress: bool | None) -> None:
 def _save(files: PieceFiles, piece: Piece, block_id: Position) -> list[Fault]:
     files.save(block_id, piece)
     return piece.faults
-
-
-def _scratch_folder(stack: contextlib.ExitStack) -> Path:
-    parent = dask.config.get("temporary-directory", None)
-    return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="dask-mom-", dir=parent)))
 
 
 def _facts_of(work: Mapping[Hashable, Jobs]) -> dict[str, str]:

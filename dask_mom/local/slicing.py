@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import dask.array as da
-import dask.config
 import numpy as np
 from dask.delayed import delayed
 
@@ -28,7 +27,7 @@ def slice_into(array: da.Array, blocks: Grid) -> da.Array:
     if not (is_large and blocks.cuts(chunks)) or active_client() is not None:
         return array if array.chunks == blocks.sizes else array.rechunk(blocks.sizes)
     meta = np.empty((0,) * array.ndim, array.dtype)
-    stored = array.map_blocks(_OnDisk, dask.config.get("temporary-directory", None), meta=meta)
+    stored = array.map_blocks(_OnDisk, limits.temporary_directory(), meta=meta)
     # Waiting for all chunks keeps Dask from cutting up each one as soon as it has it.
     files = delayed(_together)(*stored.to_delayed().flat)
     grids = delayed((chunks, blocks), traverse=False)

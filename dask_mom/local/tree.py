@@ -106,7 +106,7 @@ def _finish_page(jobs: Jobs, totals: da.Array, page: range) -> da.Array:
         functools.partial(_finish, page, jobs.account),
         jobs.shared_plan,
         totals,
-        chunks=((len(Fits._fields),), (len(page),), *plan.tiles.sizes, (plan.n_parameters,)),
+        chunks=((len(Fits._fields),), (len(page),), *plan.tiles.sizes, (plan.shape.n_parameters,)),
         # A joint estimator's one tile along the columns becomes the axis of its parameters.
         new_axis=[0, 1] if plan.shape.joint else [0, 1, n_cell_axes + 2],
         meta=np.empty((0,) * (n_cell_axes + 3)),
@@ -123,11 +123,11 @@ def _finish(page: range, account: Any, plan: Plan, piece: Piece, block_id: Posit
         summaries = np.zeros((len(page), plan.width, math.prod(tile)))
         if len(piece.groups):
             summaries[piece.groups - page.start] = piece.summaries
-    fits = np.empty((len(Fits._fields), len(page), math.prod(tile), plan.n_parameters))
+    fits = np.empty((len(Fits._fields), len(page), math.prod(tile), plan.shape.n_parameters))
     step = _CACHED_NUMBERS // summaries[0].size + 1
     for low in range(0, len(page), step):
         np.stack(plan.finish(summaries[low : low + step]), out=fits[:, low : low + step])
-    return fits.reshape(-1, len(page), *tile, plan.n_parameters)
+    return fits.reshape(-1, len(page), *tile, plan.shape.n_parameters)
 
 
 def _gather_faults(totals: da.Array) -> da.Array:

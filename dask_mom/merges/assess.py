@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from dask_mom.arrays import Bools
 from dask_mom.estimators.base import Fits
 from dask_mom.merges.base import Merge, Outcome, Settings
+from dask_mom.merges.census import Census
 from dask_mom.merges.guarantees import result_bounds
 from dask_mom.merges.intervals import allow_for_rare_events
 from dask_mom.merges.survey import take_survey
@@ -45,6 +47,16 @@ def assess(votes: Votes[Fits], merge: Merge, settings: Settings) -> Outcome:
         n_unfit=census.n_unfit,
         dispersion=survey.dispersion,
         overdispersed=survey.overdispersed,
+        biased=_is_biased(census, merge, settings),
         breakdown=breakdown,
         converged=empty | breakdown | merged.converged,
     )
+
+
+@np.errstate(all="ignore")
+def _is_biased(census: Census, merge: Merge, settings: Settings) -> Bools:
+    """Whether the groups are too small for the estimator, or tiny ones outvote the data."""
+    # About the share of the groups that hold the data; 1 if all are equal.
+    evenness = census.mean_root_size**2 * census.n_groups / census.n_obs
+    lopsided = (evenness < 0.7) & (census.mean_inverse_root_size > 0.05) & (not merge.weighted)
+    return (census.n_groups > 3) & (lopsided | (census.typical_size < settings.least_rows))

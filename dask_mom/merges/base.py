@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
@@ -21,7 +21,9 @@ class Settings:
     confidence: float
     s: tuple[float, ...]
     of_means: bool  # the local estimates are means, so the Berry-Esseen constant applies
+    _: KW_ONLY
     simultaneous: int = 1  # how many coordinates the interval and bound must cover at once
+    least_rows: float = 1  # a smaller group is known to give a biased estimate
     corrupted: int | None = None  # None allows for the flagged groups
     sigma: Floats | None = None  # known moments of one row, shaped (cells, coordinates)
     third_moment: Floats | None = None
@@ -43,6 +45,7 @@ class Outcome(NamedTuple):
     n_unfit: Ints  # groups that had values but no estimate
     dispersion: Floats
     overdispersed: Bools  # the dispersion is beyond what chance explains
+    biased: Bools  # many groups have too few rows
     breakdown: Bools  # so many groups are bad that nothing can be trusted
     converged: Bools
 
@@ -69,6 +72,7 @@ class Merge(ABC):
     """The base of all merges: frozen dataclasses whose ``repr`` goes into the result."""
 
     joint: ClassVar[bool] = False  # it merges all coordinates of a cell together
+    weighted: ClassVar[bool] = False  # a group counts by its size, not as one vote
     robust: ClassVar[bool] = True  # it survives arbitrary groups
 
     if TYPE_CHECKING:  # read-only, so that a frozen subclass may make it a field

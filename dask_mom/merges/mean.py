@@ -20,6 +20,7 @@ from dask_mom.merges.votes import Votes
 class PlainMean(Merge):
     """The size-weighted mean of every group, flagged or not, with a t interval."""
 
+    weighted: ClassVar[bool] = True
     robust: ClassVar[bool] = False
 
     @np.errstate(all="ignore")

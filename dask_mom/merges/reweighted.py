@@ -1,6 +1,7 @@
 """The mean of the groups that are not flagged."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,6 +18,8 @@ class Reweighted(Merge):
 
     It has no finite-sample bound, and a shift too small to be flagged passes unseen.
     """
+
+    weighted: ClassVar[bool] = True
 
     def combine(self, votes: Votes[Fits], survey: Survey, alpha: float) -> Merged:
         merged = allow_for_unflagged(votes, survey, alpha, unflagged_mean(survey, alpha))

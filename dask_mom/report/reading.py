@@ -10,6 +10,7 @@ from dask_mom.results.schema import Names, Stored, by_variable
 _IN_AN_EMPTY_CELL = {
     **dict.fromkeys(["n_obs", "n_groups", "n_flagged", "n_unfit", "n_failed", "n_absent"], 0),
     "overdispersed": False,
+    "biased": False,
     "breakdown": False,
     "converged": True,
 }

@@ -19,7 +19,7 @@ MOST_ROWS = 30
 _NEEDED = ("estimate", "lower", "upper", "bound", "n_obs")
 _NEEDED_OF_GROUPS = (
     *("tight_bound", "n_groups", "n_flagged", "n_unfit", "n_failed", "n_absent"),
-    *("dispersion", "overdispersed", "breakdown", "converged"),
+    *("dispersion", "overdispersed", "biased", "breakdown", "converged"),
 )
 
 

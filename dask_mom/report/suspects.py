@@ -82,8 +82,10 @@ def lazy_suspects(local: xr.Dataset, causes: dict[str, str] | Delayed) -> Delaye
         {names["place"]: (names["group"], np.arange(local.sizes[names["group"]]))}
     )
     findings = [part for _, one in by_k(numbered) for part in _findings(one, chunk_edges)]
-    slim = local.drop_vars([names[field] for field in (*Fits._fields, "chunk_status")])
-    # The sizes of the kept dimensions would go with the estimates, where they have no coordinate.
+    slim = local.drop_dims(list(chunk_edges)).drop_vars(
+        [names[field] for field in (*Fits._fields, "chunk_status")], errors="ignore"
+    )
+    # Of the kept dimensions, only the sizes are needed.
     slim = slim.assign_coords({dim: np.arange(edges[-1]) for dim, edges in chunk_edges.items()})
     status = local[names["chunk_status"]].data
     if isinstance(status, da.Array):

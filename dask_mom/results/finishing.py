@@ -18,7 +18,7 @@ from dask_mom.results.merging import merge_local
 from dask_mom.results.notices import announce, notices, tally
 from dask_mom.results.request import MergeRequest
 from dask_mom.results.schema import Names
-from dask_mom.results.tiles import VOTE_BYTES
+from dask_mom.results.tiles import is_spread
 
 Datasets: TypeAlias = dict[Hashable, xr.Dataset]  # by variable; under None for a lone array
 
@@ -40,7 +40,7 @@ class Locals:
         if sum(local.nbytes for local in self.datasets.values()) <= limits.tile_bytes():
             # Merging in this process spares Dask a graph of many small steps.
             datasets, losses = compute(self.datasets, self.losses, progress=self.progress)
-        elif VOTE_BYTES * max(map(_n_groups, self.datasets.values())) > limits.tile_bytes():
+        elif is_spread(max(map(_n_groups, self.datasets.values()))):
             # Spread groups are merged by computations of their own, which must not read again.
             datasets, losses = dask.base.persist(self.datasets, self.losses)
         else:
@@ -102,7 +102,7 @@ def _warning_later(result: xr.Dataset, losses: Any, name: Hashable) -> xr.Datase
     for field in (names["n_failed"], names["estimate"]):
         data = result[field].data
         if data.npartitions == 1:
-            after = da.map_blocks(_first, data, warned, meta=da.utils.meta_from_array(data))
+            after = da.map_blocks(_first, data, warned, meta=np.empty((0,) * data.ndim, data.dtype))
             result[field] = result.variables[field].copy(data=after)
     return result
 

@@ -80,6 +80,7 @@ def label_local(jobs: Jobs, grouping: Grouping, lazy: Estimates, *, locate: bool
         "seed": grouping.seed,
         "absent": plan.policy.absent or "default",
         "unfit_hint": plan.estimator.unfit_hint,
+        "least_rows": plan.estimator.least_rows,
         "origin": json.dumps(asdict(origin)),
     }
     if source.time_unit and plan.shape.unit_power == 1:
@@ -112,12 +113,16 @@ def by_k(local: xr.Dataset) -> Iterator[tuple[int, xr.Dataset]]:
 
 def _chunk_status(losses: da.Array, counts: tuple[int, ...]) -> da.Array:
     status: da.Array = losses.map_blocks(
-        lambda held: held.item().status,
+        _status_in,
         new_axis=list(range(len(counts))),
         chunks=[(count,) for count in counts],
         meta=np.empty((0,) * len(counts), np.uint8),
     )
     return status
+
+
+def _status_in(losses: Any) -> Any:
+    return losses.item().status
 
 
 def _group_coords(jobs: Jobs, grouping: Grouping, names: Names) -> Iterator[tuple[str, Any]]:

@@ -38,6 +38,7 @@ _OTHERS = {
     "n_unfit": (np.int64, "groups that had values but no estimate"),
     "dispersion": (np.float64, "spread between groups over that of independent rows"),
     "overdispersed": (bool, "the dispersion is beyond chance"),
+    "biased": (bool, "many groups have too few rows"),
     "breakdown": (bool, "too many groups are bad to trust the estimate"),
     "converged": (bool, "the merge converged"),
 }
@@ -46,7 +47,16 @@ _OF_CHUNKS = {
     "n_absent": (losses.ABSENT, "chunks not in the store"),
 }
 _ALONG_S = ("bound", "tight_bound", "bound_valid")
-_INHERITED = ("estimator", "partition", "seed", "absent", "variable", "unfit_hint", "chunk_errors")
+_INHERITED = (
+    "estimator",
+    "partition",
+    "seed",
+    "absent",
+    "variable",
+    "unfit_hint",
+    "least_rows",
+    "chunk_errors",
+)
 
 
 def merge_local(local: xr.Dataset, request: MergeRequest) -> xr.Dataset:

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import special
 
 from dask_mom.errors import (
+    BiasWarning,
     BreakdownWarning,
     ConvergenceWarning,
     DispersionWarning,
@@ -43,6 +44,7 @@ def tally(result: xr.Dataset) -> dict[str, Any]:
         "cells": per_k(voted),
         "overdispersed": per_k(own("overdispersed") & ~breakdown),
         "dispersion": per_k(own("dispersion").copy(data=excess), xr.Variable.max),
+        "biased": per_k(own("biased")),
         "breakdown": per_k(breakdown),
         "unbounded": per_k(unbounded),
         "unconverged": per_k(~own("converged")),
@@ -62,47 +64,43 @@ def notices(per_k: Mapping[str, Any], attrs: Mapping[Any, Any]) -> list[Warning]
             place += f" (k = {', '.join(map(str, per_k['k'][per_k[key] > 0]))})"
         return place
 
-    found: list[Warning] = []
-    if counts["breakdown"]:
-        found.append(
-            BreakdownWarning(
-                f"The estimate cannot be trusted{where('breakdown')}: too many groups are bad for "
-                f"the {attrs['merge']} merge, so the interval is unbounded. See dask_mom.suspects. "
-                "If the damage is scattered, a larger k leaves more groups clean."
-            )
-        )
-    if counts["overdispersed"]:
-        size = f"{'up to ' * (cells > 1)}{float(counts['dispersion']):.3g} times"
-        found.append(
-            DispersionWarning(
-                f"The groups differ {size} as much as independent rows would"
-                f"{where('overdispersed')}, so an estimated bound is not valid. "
-                f"{_DISPERSION_ADVICE[attrs['partition']]}"
-            )
-        )
-    if counts["unbounded"]:
-        found.append(
-            FewGroupsWarning(
-                f"Too few sound groups voted{where('unbounded')} for a "
-                f"{100 * attrs['confidence']:g}% interval, so its ends are infinite. "
-                "Raise k, or lower confidence."
-            )
-        )
-    if counts["unconverged"]:
-        found.append(
-            ConvergenceWarning(
-                f"The merge did not converge{where('unconverged')}; see the variable converged. "
-                "Raise its max_steps or its tolerance."
-            )
-        )
-    if counts["unfit"]:
-        found.append(
-            ConvergenceWarning(
-                f"Groups that could not be fitted lost their vote{where('unfit', by_cell=False)}: "
-                f"{'up to ' * (cells > 1)}{int(counts['unfit']):,}. {attrs['unfit_hint']}"
-            )
-        )
-    return found
+    up_to = "up to " * (cells > 1)
+    by_cause = {
+        "breakdown": BreakdownWarning(
+            f"The estimate cannot be trusted{where('breakdown')}: too many groups are bad for "
+            f"the {attrs['merge']} merge, so the interval is unbounded. See dask_mom.suspects. "
+            "If the damage is scattered, a larger k leaves more groups clean."
+        ),
+        "overdispersed": DispersionWarning(
+            f"The groups differ {up_to}{counts['dispersion']:.3g} times as much as independent "
+            f"rows would{where('overdispersed')}, so an estimated bound is not valid. "
+            f"{_DISPERSION_ADVICE[attrs['partition']]}"
+        ),
+        "biased": BiasWarning(
+            f"Many groups have too few rows{where('biased')}, so the estimate may be biased "
+            f"beyond its interval. {_bias_advice(attrs['least_rows'])}"
+        ),
+        "unbounded": FewGroupsWarning(
+            f"Too few sound groups voted{where('unbounded')} for a "
+            f"{100 * attrs['confidence']:g}% interval, so its ends are infinite. "
+            "Raise k, or lower confidence."
+        ),
+        "unconverged": ConvergenceWarning(
+            f"The merge did not converge{where('unconverged')}; see the variable converged. "
+            "Raise its max_steps or its tolerance."
+        ),
+        "unfit": ConvergenceWarning(
+            f"Groups that could not be fitted lost their vote{where('unfit', by_cell=False)}: "
+            f"{up_to}{int(counts['unfit']):,}. {attrs['unfit_hint']}"
+        ),
+    }
+    return [warning for cause, warning in by_cause.items() if counts[cause]]
+
+
+def _bias_advice(least_rows: float) -> str:
+    if least_rows > 1:
+        return f"This estimator needs about {least_rows:,.0f} rows a group: lower k."
+    return 'Even them out with partition="random", or weigh them with merge="reweighted".'
 
 
 _DISPERSION_ADVICE = {
@@ -111,7 +109,7 @@ _DISPERSION_ADVICE = {
         "a typical stretch, not of all rows; or neighbouring rows are correlated. "
         'partition="random" estimates the value of all rows, but lets one damaged chunk reach '
         "every group, so first rule out widespread damage with a larger k. "
-        "For correlation alone, a smaller k makes the groups independent."
+        "It does not allow for correlation; for that, a smaller k makes the groups independent."
     ),
     "random": (
         "The groups are random, so neither order nor correlation should cause this: "

@@ -1,12 +1,11 @@
 """The arguments of a merge: checked by themselves, and then against the local estimates."""
 
-import math
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from datetime import timedelta
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dask_mom import checks
@@ -15,6 +14,7 @@ from dask_mom.groups.layout import listed_dims
 from dask_mom.merges.base import Merge, Settings
 from dask_mom.merges.registry import resolve_merge
 from dask_mom.results.schema import Names
+from dask_mom.theory.levels import s_from_alpha
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,36 +67,27 @@ class MergeRequest:
     def arrange(self, local: xr.Dataset) -> Arrangement:
         names = Names.of(local)
         estimate = local[names["estimate"]]
-        if names["group"] not in estimate.dims or estimate.size == 0:
-            raise ValueError(f"local must keep its dimension {names['group']!r}, and not be empty.")
         cells = estimate.isel({names["group"]: 0}, drop=True)
         joint = self._joint_dims(cells.dims, names["parameter"])
         free = tuple(dim for dim in cells.dims if dim not in joint)
 
         of_means = local.attrs["estimator"] == "mean"
-        if not of_means and not (self.sigma is None and self.third_moment is None):
-            raise ValueError(
-                "sigma and third_moment bound the error of means, and the estimator is "
-                f"{local.attrs['estimator']}. Leave them out; dask_mom.bounds has other theorems."
-            )
-        sigma, third_moment = (
-            _known_moment(name, value, cells, free + joint, local.attrs.get("time_unit"))
-            for name, value in [("sigma", self.sigma), ("third_moment", self.third_moment)]
-        )
-        if (
-            sigma is not None
-            and third_moment is not None
-            and (np.cbrt(third_moment) < 0.999 * sigma).any()
-        ):
-            raise ValueError(
-                "third_moment is E|X − μ|³, which is never below sigma³; got "
-                f"third_moment={self.third_moment!r} with sigma={self.sigma!r}."
-            )
+        if not (self.sigma is None and self.third_moment is None):
+            _check_moments_apply(local, of_means=of_means)
+        sigma = _known_moment("sigma", self.sigma, cells, free + joint)
+        third_moment = _known_moment("third_moment", self.third_moment, cells, free + joint)
+        checks.moments_agree(sigma, third_moment)
         m = cells.size if self.simultaneous else 1
-        s = math.log(4 * m / (1 - self.confidence)) / 2 if self.s is None else self.s
-        several = s if isinstance(s, tuple) else (s,)
+        s = float(s_from_alpha((1 - self.confidence) / m)) if self.s is None else self.s
         settings = Settings(
-            self.confidence, several, of_means, m, self.corrupted, sigma, third_moment
+            self.confidence,
+            s if isinstance(s, tuple) else (s,),
+            of_means,
+            simultaneous=m,
+            least_rows=local.attrs["least_rows"],
+            corrupted=self.corrupted,
+            sigma=sigma,
+            third_moment=third_moment,
         )
         return Arrangement(free, joint, settings)
 
@@ -111,8 +102,21 @@ class MergeRequest:
         return tuple(dim for dim in dims if dim in over)
 
 
+def _check_moments_apply(local: xr.Dataset, *, of_means: bool) -> None:
+    if not of_means:
+        raise ValueError(
+            "sigma and third_moment bound the error of means, and the estimator is "
+            f"{local.attrs['estimator']}. Leave them out; dask_mom.bounds has other theorems."
+        )
+    if "time_unit" in local.attrs:
+        raise ValueError(
+            "sigma and third_moment have no unit, and the data are durations. Divide the data by "
+            'a unit first, such as numpy.timedelta64(1, "s").'
+        )
+
+
 def _known_moment(
-    name: str, value: Any, cells: xr.DataArray, order: tuple[Hashable, ...], time_unit: str | None
+    name: str, value: Any, cells: xr.DataArray, order: tuple[Hashable, ...]
 ) -> Floats | None:
     if value is None:
         return None
@@ -120,18 +124,19 @@ def _known_moment(
         f"{name} must be a finite number above 0, or an array of them over {dict(cells.sizes)}"
     )
     try:
-        if isinstance(value, xr.DataArray):
+        if isinstance(value, pd.Series | pd.DataFrame):
+            labelled = xr.DataArray(value, dims=cells.dims[cells.ndim - value.ndim :])
+            given = labelled.reindex_like(cells).variable
+        elif isinstance(value, xr.DataArray):
             given = xr.align(value, cells, join="exact")[0].variable
         else:
-            values = np.asarray(np.timedelta64(value) if isinstance(value, timedelta) else value)
+            values = np.asarray(value)
             np.broadcast_to(values, cells.shape)
             given = xr.Variable(cells.dims[cells.ndim - values.ndim :], values)
         missing = [dim for dim in order if dim not in given.dims]
         values = xr.DataArray(given).expand_dims(missing).transpose(*order).to_numpy()
     except ValueError as error:
         raise ValueError(f"{allowed}; got one that does not fit: {error}") from None
-    if values.dtype.kind == "m" and time_unit and name == "sigma":
-        values = values / np.ones((), f"m8[{time_unit}]")
     if values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values > 0)).all():
         raise ValueError(f"{allowed}; got {value!r}.")
     return np.asarray(values, np.float64)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from dask_mom._version import __version__
 from dask_mom.errors import import_extra
+from dask_mom.estimators.base import Fits
 
 FORMAT_VERSION = 1
 
@@ -57,7 +58,23 @@ def checked(dataset: object, content: Content, argument: str) -> xr.Dataset:
             f"{argument} has format version {version}, and this release reads {FORMAT_VERSION}. "
             "Upgrade dask_mom."
         )
+    if content == "local estimates":
+        _check_whole(dataset, argument)
     return dataset
+
+
+def _check_whole(local: xr.Dataset, argument: str) -> None:
+    names = Names.of(local)
+    group, status = names["group"], names["chunk_status"]
+    if missing := [names[f] for f in (*Fits._fields, "chunk_status", "k") if names[f] not in local]:
+        raise ValueError(f"{argument} lacks {', '.join(missing)}. Select from it, but keep those.")
+    if group not in local[names["estimate"]].dims or local[names["estimate"]].size == 0:
+        raise ValueError(f"{argument} must keep its dimension {group!r}, and not be empty.")
+    if group in local[status].dims:
+        raise ValueError(
+            f"{argument} has {status} along {group!r}, as after concat or where, which would "
+            "miscount the chunks. Select groups with isel; to join inputs, join the data."
+        )
 
 
 def by_variable(stored: Stored, content: Content, argument: str) -> dict[Hashable, xr.Dataset]:

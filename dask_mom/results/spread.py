@@ -37,7 +37,7 @@ class Spread(Votes[Part]):
         level = [leaf(part) for part in self.parts]
         while len(level) > 1:
             level = [branch(*level[at : at + FAN_IN]) for at in range(0, len(level), FAN_IN)]
-        return cast("Total", compute(level[0]))
+        return cast("Total", _evaluate(level[0]))
 
     def select(self, values: Callable[[Part], Floats], ranks: Callable[[Ints], Ints]) -> Floats:
         return selection.select(self, values, ranks, budget=self.budget)
@@ -47,7 +47,7 @@ def _fold(combine: Callable[[Total, Total], Total], *totals: Total) -> Total:
     return functools.reduce(combine, totals)
 
 
-def compute(lazy: Delayed) -> Any:
+def _evaluate(lazy: Delayed) -> Any:
     """Compute on the current scheduler. A task on a worker gives up its thread while it waits."""
     if not _on_worker():
         return lazy.compute()

@@ -24,7 +24,12 @@ from dask_mom.results.spread import Spread
 
 # The temporary arrays of a merge stay in the cache at this many votes.
 _SLAB_VOTES = 2**17
-VOTE_BYTES = 8 * len(Fits._fields)
+_VOTE_BYTES = 8 * len(Fits._fields)
+
+
+def is_spread(n_votes: int) -> bool:
+    """Whether so many votes of one cell are too many for a task."""
+    return _VOTE_BYTES * n_votes > limits.tile_bytes()
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,17 +47,17 @@ class CellFunction:
         """Apply to the fields of `Fits`, whose last axis runs over the groups."""
         if not any(isinstance(field, da.Array) for field in fields):
             with ThreadPoolExecutor(CPU_COUNT) as pool:
-                return self._in_memory(fields, pool.map)
+                return self.in_memory(fields, pool.map)
         fields = [da.asarray(field) for field in fields]
-        cell_bytes = VOTE_BYTES * math.prod(fields[0].shape[-1 - self.n_joint :])
-        return self._by_tile(fields) if cell_bytes <= limits.tile_bytes() else self._spread(fields)
+        votes_a_cell = math.prod(fields[0].shape[-1 - self.n_joint :])
+        return self._spread(fields) if is_spread(votes_a_cell) else self._by_tile(fields)
 
-    def _in_memory(
+    def in_memory(
         self, fields: list[Any], map_slabs: Callable[..., Iterator[Floats]] = map
     ) -> Floats:
         shape = fields[0].shape[:-1]
-        flat = [self._flat(field, field.shape[-1]) for field in fields]
-        extras = self._flat_extras(shape)
+        flat = [self.flat(field, field.shape[-1]) for field in fields]
+        extras = self.flat_extras(shape)
 
         def slab(cells: slice) -> Floats:
             fits = Fits(*(np.ascontiguousarray(field[cells], np.float64) for field in flat))
@@ -66,7 +71,9 @@ class CellFunction:
     def _by_tile(self, fields: list[da.Array]) -> da.Array:
         n_free = fields[0].ndim - 1 - self.n_joint
         shape, sides = fields[0].shape, fields[0].chunksize
-        fits_a_task = VOTE_BYTES * math.prod(sides[:n_free] + shape[n_free:]) <= limits.tile_bytes()
+        fits_a_task = (
+            _VOTE_BYTES * math.prod(sides[:n_free] + shape[n_free:]) <= limits.tile_bytes()
+        )
         free = fields[0].chunks[:n_free] if fits_a_task else ("auto",) * n_free
         limit = limits.tile_bytes() // len(fields)
         first = fields[0].rechunk((*free, *shape[n_free:]), block_size_limit=limit)
@@ -85,7 +92,7 @@ class CellFunction:
         """The cells of a tile are merged by a task that sends tree-reduces over their groups."""
         n_free = fields[0].ndim - 1 - self.n_joint
         sides = fields[0].chunksize[:n_free] + fields[0].shape[n_free:-1]
-        n_groups = max(limits.tile_bytes() // (VOTE_BYTES * math.prod(sides)), 1)
+        n_groups = max(limits.tile_bytes() // (_VOTE_BYTES * math.prod(sides)), 1)
         stacked = da.stack([field.astype(np.float64) for field in fields]).rechunk(
             (-1, *sides, n_groups)
         )
@@ -93,7 +100,7 @@ class CellFunction:
         tiles = np.empty((*grid.counts, 1), dtype=object)
         for position in itertools.product(*map(range, grid.counts)):
             region = grid.region(position)
-            job = _SpreadTile(self._within(region), stacked.blocks[(0, *position)])
+            job = _SpreadTile(self.within(region), stacked.blocks[(0, *position)])
             answer = delayed(job.run, name="mom-merge", pure=False)()
             tiles[(*position, 0)] = da.from_delayed(
                 answer, (*region_shape(region), self.width), float
@@ -101,7 +108,7 @@ class CellFunction:
         answers: da.Array = da.block(tiles.tolist())
         return answers
 
-    def _within(self, region: Region) -> "CellFunction":
+    def within(self, region: Region) -> "CellFunction":
         def cut(extra: Floats) -> Floats:
             parts = zip(region, extra.shape, strict=True)
             return np.asarray(
@@ -110,17 +117,17 @@ class CellFunction:
 
         return replace(self, extras=tuple(e if e is None else cut(e) for e in self.extras))
 
-    def _flat(self, array: Any, *last: int) -> Floats:
+    def flat(self, array: Any, *last: int) -> Floats:
         coordinates = array.shape[array.ndim - len(last) - self.n_joint : array.ndim - len(last)]
         flat: Floats = array.reshape(-1, math.prod(coordinates), *last)
         return flat
 
-    def _flat_extras(self, shape: tuple[int, ...]) -> list[Floats | None]:
-        return [e if e is None else self._flat(np.broadcast_to(e, shape)) for e in self.extras]
+    def flat_extras(self, shape: tuple[int, ...]) -> list[Floats | None]:
+        return [e if e is None else self.flat(np.broadcast_to(e, shape)) for e in self.extras]
 
 
 def _tile(function: CellFunction, *fields: Floats, grid: Grid, block_id: tuple[int, ...]) -> Floats:
-    return function._within(grid.region(block_id[:-1]))._in_memory(list(fields))
+    return function.within(grid.region(block_id[:-1])).in_memory(list(fields))
 
 
 class _SpreadTile:
@@ -133,9 +140,9 @@ class _SpreadTile:
         shape = self.stacked.shape[1:-1]
         as_fits = delayed(functools.partial(_as_fits, self.function), name="mom-votes", pure=False)
         parts = dask.base.persist(*map(as_fits, self.stacked.to_delayed().ravel()))
-        answer = self.function.function(Spread(parts), *self.function._flat_extras(shape))
+        answer = self.function.function(Spread(parts), *self.function.flat_extras(shape))
         return answer.reshape(*shape, self.function.width)
 
 
 def _as_fits(function: CellFunction, stacked: Floats) -> Fits:
-    return Fits(*(np.ascontiguousarray(function._flat(f, f.shape[-1])) for f in stacked))
+    return Fits(*(np.ascontiguousarray(function.flat(f, f.shape[-1])) for f in stacked))

@@ -74,7 +74,11 @@ def _coordinate(
             stored = stored.compute()
         # Under another name, or xarray would load it to build an index.
         alias = f"{name} values"
-        decoded = xr.decode_cf(xr.Dataset({alias: stored}), concat_characters=is_spelled)
+        decoded = xr.decode_cf(
+            xr.Dataset({alias: stored}),
+            concat_characters=is_spelled,
+            decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
+        )
         coord = decoded.variables[alias]
         return coord.compute() if coord.size <= LARGEST_LOADED else coord
     except MemoryError:

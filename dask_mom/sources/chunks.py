@@ -69,11 +69,14 @@ class ChunkedReader:
             raise error
         cause = describe(error)
         if policy.on_error == "raise":
-            raise ChunkError(
-                f"Chunk {self.key(piece)} cannot be read: {cause}. "
-                'Pass on_error="skip" to leave its rows out.'
-            ) from None
+            raise unreadable_error(self.key(piece), cause) from None
         return Fault(piece.chunk, Status.UNREADABLE, cause)
+
+
+def unreadable_error(key: str, cause: str) -> ChunkError:
+    return ChunkError(
+        f'Chunk {key} cannot be read: {cause}. Pass on_error="skip" to leave its rows out.'
+    )
 
 
 class DamageError(Exception):

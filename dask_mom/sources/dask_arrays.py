@@ -1,11 +1,13 @@
 """Dask arrays, whose blocks are decoded lazily."""
 
 import math
+from functools import partial
 
 import dask.array as da
 import numpy as np
 
 from dask_mom.grid import Grid
+from dask_mom.sources.identity import dask_facts
 from dask_mom.sources.labels import Labels
 from dask_mom.sources.source import Source
 
@@ -16,8 +18,9 @@ def dask_source(array: da.Array, labels: Labels, nodata: object, may_compute: bo
     known = with_known_chunks(array, labels, may_compute)
     meta = np.empty((0,) * known.ndim, decoding.dtype)
     values = known.map_blocks(decoding.decode, meta=meta)
-    facts = {"dask name": array.name}
-    return labels.source(values, Grid.from_sizes(known.chunks), decoding, facts.copy)
+    return labels.source(
+        values, Grid.from_sizes(known.chunks), decoding, partial(dask_facts, array)
+    )
 
 
 def with_known_chunks(array: da.Array, labels: Labels, may_compute: bool) -> da.Array:

@@ -1,11 +1,19 @@
 """Facts that tell one input from another in any process, for checkpoints."""
 
+import contextlib
 import hashlib
+import io
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import cloudpickle
+import dask.array as da
 import numpy as np
+import pandas as pd
+import zarr
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore
 
 from dask_mom.arrays import Region, Values
 from dask_mom.grid import Grid
@@ -36,6 +44,35 @@ def content_facts(grid: Grid, load: Callable[[Region], Values]) -> dict[str, str
     for position in np.ndindex(grid.counts):
         digest.update(load(grid.region(position)).data)
     return {"values": digest.hexdigest()[:32]}
+
+
+def dask_facts(array: da.Array) -> dict[str, str]:
+    """Its name, which stays when a store is rewritten, and the files of the stores behind it."""
+    finder = _StoreFinder(io.BytesIO())
+    with contextlib.suppress(Exception):  # a graph for threads need not pickle
+        finder.dump(array.dask.layers)
+    found = {f"files in {path}": file_facts(path)["files"] for path in sorted(finder.paths)}
+    return {"dask name": array.name, **found}
+
+
+class _StoreFinder(cloudpickle.Pickler):  # type: ignore[misc]
+    """Pickling visits all that a graph holds, however a library has wrapped it."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.paths: set[Path] = set()
+
+    def persistent_id(self, item: object) -> str | None:
+        if isinstance(item, zarr.Array) and (root := _local_root(item.store)):
+            self.paths.add((root / item.path).resolve())
+        is_data = isinstance(item, np.ndarray | zarr.Array | pd.DataFrame | pd.Series)
+        return "left out" if is_data else None
+
+
+def _local_root(store: Store) -> Path | None:
+    if isinstance(store, FsspecStore):  # as `dask.array.from_zarr` opens a folder
+        return Path(store.path) if "file" in np.atleast_1d(store.fs.protocol) else None
+    return store.root if isinstance(store, LocalStore) else None
 
 
 def _files(folder: Path | str, prefix: str = "") -> Iterator[tuple[str, os.stat_result]]:

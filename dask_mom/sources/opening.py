@@ -1,9 +1,9 @@
 """Telling the kinds of input apart."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from numbers import Number
+from numbers import Number, Real
 from typing import Any
 
 import dask.array as da
@@ -80,6 +80,7 @@ def _data_array(data: xr.Dataset | xr.DataArray, variable: Hashable | None) -> x
 
 def _xarray_source(array: xr.DataArray, nodata: object, may_compute: bool) -> Source:
     labels = Labels(array.dims, array.name, array.attrs, array.coords)
+    nodata = _as_unpacked(nodata, array.encoding)
     if not isinstance(array.dtype, np.dtype):  # a pandas extension array, from a table
         column = table_source(pd.Series(array.data, name=array.name), None, nodata, may_compute)
         return replace(column, dims=array.dims, coords=array.coords, attrs=array.attrs)
@@ -88,6 +89,19 @@ def _xarray_source(array: xr.DataArray, nodata: object, may_compute: bool) -> So
     if _is_in_memory(array.variable):
         return numpy_source(array.to_numpy(), labels, nodata)
     return variable_source(array.variable, labels, nodata)
+
+
+def _as_unpacked(nodata: object, encoding: Mapping[Any, Any]) -> object:
+    """A stored value of a packed variable, as xarray has since decoded it."""
+    packing = {name: encoding[name] for name in ("scale_factor", "add_offset") if name in encoding}
+    stored = np.dtype(encoding.get("dtype", float))
+    if not (packing and stored.kind in "iu" and isinstance(nodata, Real)):
+        return nodata
+    number, extent = float(nodata), np.iinfo(stored)
+    if not (number.is_integer() and extent.min <= number <= extent.max):
+        return nodata
+    packed = xr.Dataset({"x": ("n", np.array([nodata], stored), packing)})
+    return xr.decode_cf(packed)["x"].item()
 
 
 def _is_in_memory(variable: xr.Variable) -> bool:

@@ -46,6 +46,10 @@ def path_source(place: str | os.PathLike[str], variable: Hashable | None, nodata
     )
 
 
+def is_zarr_folder(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
 def _refuse_table(text: str) -> None:
     name = Path(text.lower())
     suffix = Path(name.stem).suffix if name.suffix in _COMPRESSED else name.suffix

@@ -74,3 +74,10 @@ class Source:
     form: Form = "array"
     absent: Absent = None  # for `PlainArray`; a plan brings a whole policy
     time_unit: str | None = None  # the values are timedeltas, counted in this NumPy unit
+
+    def check_absent(self, absent: Absent) -> None:
+        if absent in ("skip", "raise") and isinstance(self.data, da.Array):
+            raise ValueError(
+                f'absent="{absent}" cannot work on a Dask array, which reads an absent chunk as '
+                "the fill value without a sign. Pass the Zarr store itself."
+            )

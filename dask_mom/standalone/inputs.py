@@ -22,7 +22,9 @@ from dask_mom.sources.source import ABSENT_CHOICES, Absent, Source
 
 def open_values(data: Any, variable: Hashable | None, nodata: object, absent: Absent) -> Source:
     checks.one_of("absent", absent, ABSENT_CHOICES)
-    return replace(open_source(data, variable=variable, nodata=nodata), absent=absent)
+    source = open_source(data, variable=variable, nodata=nodata)
+    source.check_absent(absent)
+    return replace(source, absent=absent)
 
 
 def fits_one_task(source: Source) -> bool:

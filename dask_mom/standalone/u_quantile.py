@@ -148,14 +148,7 @@ def _settings(
         for name, value in (("sigma", sigma), ("third_moment", third_moment))
         if value is not None
     }
-    if (
-        sigma is not None
-        and third_moment is not None
-        and math.cbrt(third_moment) < sigma * (1 - 1e-12)
-    ):
-        raise ValueError(
-            f"third_moment is E|X − μ|³, never below sigma³; got {third_moment} with sigma={sigma}."
-        )
+    checks.moments_agree(sigma, third_moment)
     return Settings(
         confidence,
         s,

@@ -163,3 +163,52 @@ def test_a_group_too_large_names_a_k_that_does():
         pytest.raises(ValueError, match="read the data 100 times"),
     ):
         dm.estimate(values, estimator=dm.Quantile(0.5), k=100, partition="random")
+
+
+def test_tiny_chunks_do_not_outvote_the_data():
+    values = np.random.default_rng(0).lognormal(size=100_200)
+    ragged = da.from_array(values, ((25_000,) * 4 + (2,) * 100,))
+    result = dm.median_of_means(ragged)
+    assert result.lower < np.exp(0.5) < result.upper < result.lower + 0.07
+    with pytest.warns(dm.BiasWarning, match='merge="reweighted"'):
+        assert dm.median_of_means(ragged, k="chunks").biased
+
+
+def test_groups_emptied_by_gaps_warn(noise):
+    noise[6400:][np.arange(57_600) % 300 > 0] = np.nan
+    with pytest.warns(dm.BiasWarning):
+        dm.median_of_means(noise, k=100)
+    assert not dm.median_of_means(noise, k=100, partition="random").biased
+
+
+def test_a_tail_quantile_of_small_groups_warns(noise):
+    with pytest.warns(dm.BiasWarning, match="needs about 10,000 rows"):
+        dm.estimate(noise, estimator=dm.Quantile([0.5, 0.999]), k=32)
+    assert not dm.estimate(noise, estimator=dm.Quantile(0.999), k=6).biased
+
+
+@pytest.mark.parametrize("absent", ["skip", "raise"])
+@pytest.mark.parametrize("function", [dm.estimate, dm.median])
+def test_absent_is_refused_where_it_cannot_work(noise, function, absent):
+    with pytest.raises(ValueError, match="cannot work on a Dask array"):
+        function(da.from_array(noise), absent=absent)
+
+
+@pytest.mark.parametrize("scale", [0.01, np.float32(0.01)])
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_nodata_is_the_stored_value_also_after_xarray_has_unpacked_it(tmp_path, scale, chunks):
+    stored = np.tile(np.array([100, 200, -9999], "i2"), 100)
+    xr.Dataset({"x": ("t", stored, {"scale_factor": scale})}).to_netcdf(tmp_path / "packed.nc")
+    with xr.open_dataset(tmp_path / "packed.nc", chunks=chunks) as unpacked:
+        result = dm.median_of_means(unpacked["x"], k=10, nodata=-9999)
+    assert (result.n_obs, result.estimate.item()) == (200, pytest.approx(1.5))
+
+
+def test_a_series_of_moments_goes_by_its_labels(noise):
+    table, sigma = pd.DataFrame({"a": noise, "b": 100 * noise}), pd.Series({"b": 100.0, "a": 1.0})
+    result = dm.median_of_means(table, k=100, sigma=sigma, third_moment=1.6 * sigma**3)
+    assert result.bound.sel(column="b") == pytest.approx(100 * result.bound.sel(column="a").item())
+    with pytest.raises(ValueError, match="sigma must be"):
+        dm.median_of_means(table, sigma=sigma.rename({"a": "c"}))
+    with pytest.raises(ValueError, match="Divide the data by a unit"):
+        dm.median_of_means(pd.to_timedelta(noise, "s"), sigma=1)

@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 
@@ -167,3 +168,34 @@ def test_a_cluster_gives_the_identical_result(cube, tmp_path):
 def test_importing_loads_no_heavy_extra():
     code = "import dask_mom, sys; print([*{'numba', 'matplotlib'} & set(sys.modules)])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_a_lazy_result_pickles(cube):
+    lazy = dm.median_of_means(cube, "time", compute=False)
+    xr.testing.assert_identical(pickle.loads(pickle.dumps(lazy)).compute(), lazy.compute())
+
+
+def test_a_name_that_no_tree_can_hold_is_refused(cube):
+    with pytest.raises(ValueError, match="'m/s' cannot name a node"):
+        dm.estimate(xr.Dataset({"m/s": cube}))
+
+
+@pytest.mark.parametrize("function", [dm.merge, dm.suspects])
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda local: local.isel(group=3), "keep its dimension"),
+        (lambda local: local.isel(group=[]), "not be empty"),
+        (lambda local: local[["estimate", "n_obs"]], "lacks sigma"),
+        (lambda local: xr.concat([local, local], "group", data_vars="all"), "join the data"),
+    ],
+)
+def test_edited_local_estimates_say_what_they_lack(cube, function, edit, message):
+    with pytest.raises(ValueError, match=message):
+        function(edit(dm.local_estimates(cube, "time")))
+
+
+def test_stacked_cells_have_suspects(cube):
+    cube[:100] += 100
+    table = dm.suspects(dm.local_estimates(cube.stack(pixel=["y", "x"]), "time", k=10))
+    assert table[["group", "n_cells"]].to_numpy().tolist() == [[0, 12]]

@@ -2,6 +2,7 @@ import json
 import shutil
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -180,3 +181,29 @@ def test_the_stored_checkpoint_resumes(folder, name, function):
     np.testing.assert_allclose(local.sigma, sample.run(name, None).sigma)
     assert len(finished) == 3
     assert finished == {file: file.stat().st_ino for file in finished}  # none was made again
+
+
+@pytest.mark.parametrize(
+    "opener", [lambda p: da.from_zarr(p, "x"), lambda p: 2 * xr.open_zarr(p)["x"]]
+)
+def test_a_store_rewritten_behind_a_dask_array_is_noticed(tmp_path, opener):
+    store, values = str(tmp_path / "store"), np.random.default_rng(0).normal(size=1000)
+    xr.Dataset({"x": ("t", values)}).chunk(100).to_zarr(store)
+    first = dm.estimate(opener(store), checkpoint=tmp_path / "run")
+    assert dm.estimate(opener(store), checkpoint=tmp_path / "run").equals(first)
+    zarr.open_array(store, path="x")[:] = values + 100
+    with pytest.raises(dm.CheckpointError, match="files in"):
+        dm.estimate(opener(store), checkpoint=tmp_path / "run")
+
+
+def test_a_changed_settings_object_is_noticed(tmp_path):
+    class Settings:
+        def __init__(self):
+            self.level = 0.3
+
+    settings, values = Settings(), np.random.default_rng(0).normal(size=1000)
+    options = {"estimator": lambda rows: np.quantile(rows, settings.level), "checkpoint": tmp_path}
+    dm.estimate(values, **options)
+    settings.level = 0.7
+    with pytest.raises(dm.CheckpointError, match="estimator was"):
+        dm.estimate(values, **options)

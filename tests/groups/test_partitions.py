@@ -79,6 +79,13 @@ def test_dealing_is_balanced_and_ignores_the_chunks(grid, data):
     assert np.ptp(np.bincount(labels, minlength=k)) <= 1
 
 
+@given(st.lists(st.sampled_from([1, 3, 500, 20_000]), min_size=1, max_size=300))
+def test_auto_never_leaves_many_tiny_groups(chunks):
+    sizes = partition_of(Grid.from_sizes([chunks]), "auto").sizes()
+    assert (sizes.sum(), sizes.min() > 0) == (sum(chunks), True)
+    assert np.count_nonzero(sizes < sizes.mean() / 20) <= max(len(sizes) / 4, 1)
+
+
 def test_dealing_breaks_a_period_equal_to_k():
     grid = Grid.regular([24 * 5000], [1000])
     labels = [labels_by_block(partition_of(grid, 24, "random", seed), grid) for seed in (0, 1)]
