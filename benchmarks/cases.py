@@ -17,7 +17,7 @@ from dask.system import CPU_COUNT
 from numcodecs import Zstd
 
 import dask_mom as dm
-from benchmarks.measuring import Call
+from benchmarks.measuring import Call, two_workers
 from benchmarks.stores import cloud, column, store
 
 
@@ -136,15 +136,7 @@ def pixels(size: float, *, whole: bool) -> Calls:
 
 
 def on_a_cluster(folder: Path, size: float) -> Calls:
-    from distributed import Client
-
-    client = Client(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        set_as_default=False,
-    )
+    client = two_workers(set_as_default=False)
     CLEANUPS.append(client.shutdown)
 
     def there(call: Call) -> Call:

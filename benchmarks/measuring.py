@@ -7,11 +7,22 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import psutil
 from dask.callbacks import Callback
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 Call = Callable[[], object]
+
+
+def two_workers(**options: object) -> "Client":
+    from distributed import Client
+
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    return Client(n_workers=2, threads_per_worker=1, **loopback, **options)
 
 
 def seconds(call: Call) -> float:

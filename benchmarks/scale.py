@@ -4,6 +4,7 @@ import shutil
 import statistics
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import psutil
@@ -11,7 +12,14 @@ import xarray as xr
 import zarr
 
 import dask_mom as dm
-from benchmarks.measuring import in_turn, median_ratio, peak_memory, peak_of_new_process, seconds
+from benchmarks.measuring import (
+    in_turn,
+    median_ratio,
+    peak_memory,
+    peak_of_new_process,
+    seconds,
+    two_workers,
+)
 from benchmarks.stores import MIB, column, store
 
 
@@ -29,12 +37,9 @@ def growth(folder: Path, size: float, repeats: int) -> str:
 
 
 def images(folder: Path, size: float, _: int) -> str:
-    from distributed import Client
-
     side, output = int(4096 * size**0.5), folder / "composite.zarr"
     path = store(folder, (200, side, side), (1, side, side), dtype="f4")
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with Client(n_workers=2, threads_per_worker=1, memory_limit="2GiB", **loopback) as client:
+    with two_workers(memory_limit="2GiB") as client:
         workers = client.run(lambda: psutil.Process().pid)
         with peak_memory([psutil.Process(pid) for pid in workers.values()]) as peaks:
             ours = seconds(
@@ -68,4 +73,16 @@ def graph(folder: Path, size: float, repeats: int) -> str:
     )
 
 
-CHECKS = {"growth": growth, "images": images, "graph": graph}
+def overhead(folder: Path, size: float, _: int) -> str:
+    """Jobs with next to nothing to read leave only what each costs to schedule and combine."""
+    n_jobs, path = int(20_000 * size), folder / "nothing.zarr"
+    zarr.create_array(
+        path, shape=(8 * n_jobs,), chunks=(8,), dtype="f8", fill_value=1, overwrite=True
+    )
+    with two_workers(), dask.config.set({"mom.block-size": 64}):
+        dm.median_of_means(da.ones(1000, chunks=10))  # compiles
+        took = seconds(lambda: dm.median_of_means(path, k="chunks", absent="fill"))
+    return f"| {n_jobs:,} empty jobs on two workers | | {1000 * took / n_jobs:.1f} ms a job |"
+
+
+CHECKS = {"growth": growth, "images": images, "graph": graph, "overhead": overhead}

@@ -1,6 +1,6 @@
 """Speed and memory, as ratios to a peer in the same run. It prints Markdown.
 
-Run it on an idle machine. The whole of it needs 30 GB of disk for data and 13 GB a worker in
+Run it on an idle machine. The whole of it needs 30 GB of disk for data, and as much again in
 Dask's temporary directory.
 """
 
@@ -15,8 +15,8 @@ from benchmarks.measuring import count_tasks, in_turn, median_ratio, peak_of_new
 from benchmarks.scale import CHECKS
 from benchmarks.stores import MIB
 
-# Their work happens in other processes.
-UNSEEN = ("cluster", "start")
+# Their work happens in other processes, or their setup runs both sides to compare accuracy.
+NO_PEAK = ("cluster", "start", "tall", "wide", "pixels", "pixels-whole")
 
 
 def compare(name: str, options: argparse.Namespace) -> str:
@@ -26,7 +26,7 @@ def compare(name: str, options: argparse.Namespace) -> str:
     peer, ours, *floor = in_turn([call for call in calls[:3] if call], options.repeats)
     while CLEANUPS:
         CLEANUPS.pop()()
-    peaks = "" if name in UNSEEN or options.no_memory else _peaks(name, options)
+    peaks = "" if name in NO_PEAK or options.no_memory else _peaks(name, options)
     cells = [
         f"{case.work}; {calls.note}" if calls.note else case.work,
         case.peer,

@@ -1,0 +1,10 @@
+# Uses the tools of `make lint`, so that both agree.
+repos:
+  - repo: local
+    hooks:
+      - id: lint
+        name: ruff and mypy
+        entry: make lint
+        language: system
+        pass_filenames: false
+        types_or: [python, jupyter, toml]
