@@ -6,7 +6,6 @@ import sys
 import cloudpickle
 import numpy as np
 import pytest
-from dask.base import tokenize
 from scipy import stats
 
 from dask_mom.estimators.base import Context
@@ -17,6 +16,7 @@ from dask_mom.estimators.mle import MLE
 from dask_mom.estimators.quantile import Quantile
 from dask_mom.estimators.registry import resolve_estimator
 from dask_mom.estimators.variance import Variance
+from dask_mom.local.fingerprint import fingerprint
 from tests.estimators.fitting import ARRAY, pair_context
 
 PAIR = pair_context(2)
@@ -35,8 +35,8 @@ CASES = {
 }
 
 
-def tokens():
-    return [tokenize(resolve_estimator(spec).bind(context)) for spec, context in CASES.values()]
+def fingerprints():
+    return [fingerprint(resolve_estimator(spec).bind(context)) for spec, context in CASES.values()]
 
 
 def test_names_and_instances():
@@ -75,14 +75,14 @@ def test_binding_leaves_the_original_alone(text):
         estimator.anything = 1
 
 
-def test_tokens_differ_between_estimators_but_not_between_processes(pytestconfig):
+def test_fingerprints_differ_between_estimators_but_not_between_processes(pytestconfig):
     script = (
         f"import runpy; case = runpy.run_path({__file__!r}, run_name={__name__!r}); "
-        "print(*case['tokens']())"
+        "[print(line) for line in case['fingerprints']()]"
     )
     output = subprocess.check_output([sys.executable, "-c", script], cwd=pytestconfig.rootpath)
-    assert output.decode().split() == tokens()
-    assert len(set(tokens())) == len(CASES)
+    assert output.decode().splitlines() == fingerprints()
+    assert len(set(fingerprints())) == len(CASES)
 
 
 @pytest.mark.parametrize("estimator", [Mean(), Variance(), Quantile(0.5), MLE(stats.norm)])
