@@ -1,6 +1,7 @@
 """Getting the stored bytes of chunks: from local files directly, otherwise through the store."""
 
 import asyncio
+import math
 import os
 import zipfile
 from collections.abc import Callable, Sequence
@@ -42,8 +43,6 @@ class LocalFiles:
         try:
             file = open(f"{self.root}/{key}", "rb", buffering=0)  # noqa: PTH123, SIM115
         except (FileNotFoundError, NotADirectoryError):
-            if not Path(self.root).is_dir():
-                raise FileNotFoundError(f"this process cannot see the store {self.root}") from None
             return None
         with file:
             size = os.fstat(file.fileno()).st_size
@@ -112,6 +111,16 @@ def files_of(store: Store) -> LocalFiles | StoreObjects:
     if type(store) is ZipStore and store.path is not None:
         return StoreObjects(store.path.absolute())
     return StoreObjects(store)
+
+
+def holds(files: LocalFiles | StoreObjects, key: str) -> bool:
+    """Whether this process can read a key."""
+    try:
+        return files.start([key], math.inf)(key, None) is not None
+    except MemoryError:
+        raise
+    except Exception:
+        return False
 
 
 def open_zip(path: Path) -> ZipStore:

@@ -1,8 +1,9 @@
 """Reading regions of a Zarr array, so that a bad chunk costs only its own rows."""
 
 import math
+import posixpath
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -16,11 +17,12 @@ from dask_mom.sources.buffers import scratch
 from dask_mom.sources.chunks import ChunkedReader, ChunkPiece, DamageError, pieces
 from dask_mom.sources.decoding import Decoding
 from dask_mom.sources.direct import DirectCodec
-from dask_mom.sources.fetching import Fetch, LocalFiles, StoreObjects, files_of
+from dask_mom.sources.fetching import Fetch, LocalFiles, StoreObjects, files_of, holds
 from dask_mom.sources.source import Block, Fault, ReadPolicy, Status
 from dask_mom.sources.zarr_codecs import Codec, Part, codec_for
 
 _WHOLE: Region = ()
+_UNSEEN = "this process cannot see the store; keep it where every worker can read it"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,8 @@ class ZarrReader(ChunkedReader):
     codec: Codec
     fill: NDArray[Any]  # one stored value
     decoding: Decoding
+    # A metadata key that was there on opening. A store that lacks it is out of sight, not sparse.
+    landmark: str | None
 
     @classmethod
     def of(cls, array: "zarr.Array[Any]", decoding: Decoding) -> Self:
@@ -39,7 +43,9 @@ class ZarrReader(ChunkedReader):
         fill = np.array([0 if array.fill_value is None else array.fill_value], array.dtype)
         codec = codec_for(metadata, shape, array.dtype)
         grid = Grid.regular(array.shape, shape)
-        return cls(grid, _key_format(array), files_of(array.store), codec, fill, decoding)
+        files = files_of(array.store)
+        landmark = next((key for key in _metadata_keys(array) if holds(files, key)), None)
+        return cls(grid, _key_format(array), files, codec, fill, decoding, landmark)
 
     def read(self, region: Region, policy: ReadPolicy, omit: frozenset[int] = frozenset()) -> Block:
         values = scratch("values", region_shape(region), self.decoding.dtype)
@@ -65,10 +71,13 @@ class ZarrReader(ChunkedReader):
         ]
         faults = []
         fetch = self.files.start(list(wanted), self._size_limit())
+        sees_store = cache(lambda: self.landmark is None or holds(self.files, self.landmark))
         for key, piece in wanted.items():
             target = out[piece.in_region]
             try:
                 absent = self._read_chunk(fetch, key, piece.in_chunk, target)
+                if absent and not sees_store():
+                    raise DamageError(_UNSEEN)
             except Exception as error:
                 faults.append(self.unreadable(piece, error, policy))
                 lost.append((piece.in_region, _WHOLE))
@@ -125,6 +134,13 @@ def _chunk_shape(metadata: dict[str, Any]) -> tuple[int, ...]:
             "directly. Pass it as a Dask array: dask.array.from_array(z, z.write_chunk_sizes)."
         )
     return tuple(grid["configuration"]["chunk_shape"])
+
+
+def _metadata_keys(array: "zarr.Array[Any]") -> tuple[str, str]:
+    """Where the array's own metadata is kept, and where consolidated metadata is."""
+    if array.metadata.zarr_format == 2:
+        return posixpath.join(array.path, ".zarray"), ".zmetadata"
+    return posixpath.join(array.path, "zarr.json"), "zarr.json"
 
 
 def _key_format(array: "zarr.Array[Any]") -> str:

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from distributed import KilledWorker
 
 import dask_mom as dm
@@ -61,6 +62,14 @@ def expire(monkeypatch):
 def on_threads(values, **options):
     with dask.config.set(scheduler="threads"):
         return dm.estimate(da.from_array(values, 100), **options)
+
+
+@pytest.mark.parametrize("on_error", ["raise", "skip"])
+def test_a_store_in_the_memory_of_the_client_is_not_read_as_zeros(tmp_path, values, on_error):
+    url = f"memory://{tmp_path.name}.zarr"
+    zarr.create_array(url, data=values, chunks=(100,))
+    with pytest.raises(dm.ChunkError, match="cannot see the store"):
+        dm.estimate(url, on_error=on_error)
 
 
 @pytest.mark.parametrize("on_error", ["raise", "skip"])

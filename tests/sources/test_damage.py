@@ -12,7 +12,7 @@ import pytest
 import zarr
 from numpy.testing import assert_array_equal
 from zarr import codecs
-from zarr.storage import LocalStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from dask_mom.errors import ChunkError
 from dask_mom.sources import chunks, fetching
@@ -153,9 +153,33 @@ def test_a_fill_that_is_nodata_is_missing(tmp_path):
     assert statuses(read(open_source(tmp_path, nodata=0))) == {2: Status.ABSENT}
 
 
-def test_a_store_that_a_worker_cannot_see_is_not_all_fill(tmp_path):
-    source, _ = stored(tmp_path / "store")
-    shutil.rmtree(tmp_path / "store")
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize(
+    "opened", [str, FsspecStore.from_url, lambda path: WrapperStore(LocalStore(path))]
+)
+@pytest.mark.parametrize("folder_stays", [False, True])
+def test_a_store_that_a_worker_cannot_see_is_not_all_fill(
+    tmp_path, zarr_format, opened, folder_stays
+):
+    path = tmp_path / "store"
+    store_array(path, VALUES, chunks=(100,), zarr_format=zarr_format)
+    source = open_source(opened(str(path)))
+    shutil.rmtree(path)
+    if folder_stays:  # as a mount point does
+        path.mkdir()
+    with pytest.raises(ChunkError, match="cannot see the store"):
+        read(source)
+    assert statuses(read(source, SKIP)) == dict.fromkeys(range(4), Status.UNREADABLE)
+
+
+def test_absent_chunks_of_a_store_with_consolidated_metadata_alone(tmp_path):
+    store_array(tmp_path, VALUES, name="x", chunks=(100,), zarr_format=2, fill_value=7)
+    zarr.consolidate_metadata(tmp_path)
+    (tmp_path / "x/.zarray").unlink()
+    (tmp_path / "x/2").unlink()
+    source = open_source(tmp_path)
+    assert_array_equal(read(source).values, without(200, 300, 7))
+    shutil.rmtree(tmp_path)
     with pytest.raises(ChunkError, match="cannot see the store"):
         read(source)
 
