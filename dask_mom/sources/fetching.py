@@ -43,6 +43,9 @@ class LocalFiles:
         try:
             file = open(f"{self.root}/{key}", "rb", buffering=0)  # noqa: PTH123, SIM115
         except (FileNotFoundError, NotADirectoryError):
+            # A lazy coordinate's reader is made at the read, too late to have found a landmark.
+            if not Path(self.root).is_dir():
+                raise FileNotFoundError(f"this process cannot see the store {self.root}") from None
             return None
         with file:
             size = os.fstat(file.fileno()).st_size

@@ -15,7 +15,7 @@ from zarr import codecs
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from dask_mom.errors import ChunkError
-from dask_mom.sources import chunks, fetching
+from dask_mom.sources import cf, chunks, fetching
 from dask_mom.sources.opening import open_source
 from dask_mom.sources.source import ReadPolicy, Status
 from tests.sources.helpers import SKIP, read, statuses, store_array
@@ -182,6 +182,17 @@ def test_absent_chunks_of_a_store_with_consolidated_metadata_alone(tmp_path):
     shutil.rmtree(tmp_path)
     with pytest.raises(ChunkError, match="cannot see the store"):
         read(source)
+
+
+def test_a_lazy_coordinate_of_a_store_that_is_gone_is_not_all_fill(tmp_path, monkeypatch):
+    monkeypatch.setattr(cf, "LARGEST_LOADED", 10)
+    store_array(tmp_path, VALUES, name="depth", dimension_names=["row"])
+    labels = {"dimension_names": ["row"], "attributes": {"coordinates": "depth"}}
+    store_array(tmp_path, VALUES, name="x", **labels)
+    depth = open_source(tmp_path).coords["depth"]
+    shutil.rmtree(tmp_path)
+    with pytest.raises(ChunkError, match="cannot see the store"):
+        depth.to_numpy()
 
 
 def test_omitted_chunks_are_not_touched(tmp_path):
